@@ -1,0 +1,1 @@
+//! The Reelgate backend: verifies a link and streams the bytes.

@@ -1,0 +1,1 @@
+//! The Reelgate frontend: checks a viewer and redirects to a signed link.

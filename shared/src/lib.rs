@@ -1,0 +1,1 @@
+//! Settings, links, paths, strm parsing and HTTP serving for both Reelgate roles.
