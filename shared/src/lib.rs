@@ -1,1 +1,18 @@
-//! Settings, links, paths, strm parsing and HTTP serving for both Reelgate roles.
+//! What both Reelgate roles need: settings, links, paths, strm parsing and HTTP serving.
+
+pub mod client;
+pub mod discovery;
+pub mod files;
+pub mod link;
+pub mod logging;
+pub mod media_type;
+pub mod monitor;
+pub mod net;
+pub mod paths;
+pub mod remote;
+pub mod serve;
+pub mod settings;
+pub mod store;
+pub mod strm;
+pub mod text;
+pub mod time;

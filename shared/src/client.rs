@@ -1,0 +1,60 @@
+//! What every outgoing HTTP request has in common.
+
+use std::error::Error;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+pub const USER_AGENT: &str = concat!("Reelgate/", env!("CARGO_PKG_VERSION"));
+
+/// The most that is read of one answer from a media server's or provider's API.
+pub const MAX_API_REPLY_BYTES: usize = 64 * 1024 * 1024;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A client that follows no redirect and uses no proxy, so that the caller decides where secrets go.
+pub fn builder() -> reqwest::ClientBuilder {
+    reqwest::Client::builder()
+        .user_agent(USER_AGENT)
+        .redirect(reqwest::redirect::Policy::none())
+        .no_proxy()
+        .connect_timeout(CONNECT_TIMEOUT)
+        .pool_idle_timeout(Duration::from_secs(30))
+        .pool_max_idle_per_host(16)
+}
+
+/// Why a request failed, without its URL, which may hold a key.
+pub fn describe(error: reqwest::Error) -> String {
+    if error.is_timeout() {
+        return "timed out".to_owned();
+    }
+    let error = error.without_url();
+    let mut cause: &dyn Error = &error;
+    while let Some(deeper) = cause.source() {
+        cause = deeper;
+    }
+    cause.to_string()
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReplyError {
+    #[error("the answer is larger than 64 MiB")]
+    TooLarge,
+    #[error("the answer broke off: {0}")]
+    Broken(String),
+}
+
+/// Reads an API answer of at most [`MAX_API_REPLY_BYTES`].
+pub async fn read_reply(mut response: reqwest::Response) -> Result<Bytes, ReplyError> {
+    if response.content_length().is_some_and(|length| length > MAX_API_REPLY_BYTES as u64) {
+        return Err(ReplyError::TooLarge);
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(|error| ReplyError::Broken(describe(error)))? {
+        if body.len() + chunk.len() > MAX_API_REPLY_BYTES {
+            return Err(ReplyError::TooLarge);
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body.into())
+}

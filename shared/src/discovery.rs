@@ -1,0 +1,1 @@
+//! Finding servers by DNS SRV.

@@ -1,0 +1,47 @@
+//! Small blocking file operations that several parts need.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+/// The ending of a file that [`replace`] has not put in place yet. One left by a crash is rubbish.
+pub const TEMPORARY_SUFFIX: &str = ".reelgate-tmp";
+
+/// Reads a whole file, unless it is longer than `limit` bytes.
+pub fn read_limited(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > limit {
+        let limit = bytesize::ByteSize(limit as u64);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, format!("it is larger than {limit}")));
+    }
+    Ok(bytes)
+}
+
+/// Writes a file so that after a crash or power loss it holds either the old bytes or the new ones.
+pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
+    let temporary = path.with_file_name(format!(".{}{TEMPORARY_SUFFIX}", random_hex(8)));
+    let written =
+        File::options().write(true).create_new(true).mode(mode).open(&temporary).and_then(|mut file| {
+            file.write_all(bytes)?;
+            file.sync_data()?;
+            fs::rename(&temporary, path)
+        });
+    if written.is_err() {
+        let _ = fs::remove_file(&temporary);
+    }
+    written
+}
+
+/// Makes the names in a folder, new and renamed ones too, survive a power loss.
+pub fn sync_folder(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// `bytes` bytes from the system's secure generator, in hex: for unique names and for secrets.
+pub fn random_hex(bytes: usize) -> String {
+    let mut random = vec![0; bytes];
+    aws_lc_rs::rand::fill(&mut random).expect("the system has a random generator");
+    hex::encode(random)
+}

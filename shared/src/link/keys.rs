@@ -1,0 +1,88 @@
+//! The keys behind links: signing with the current secret, verifying with the previous ones too.
+
+use std::sync::Arc;
+
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use super::ViewerId;
+
+type HmacSha256 = Hmac<Sha256>;
+
+/// One secret and the keys derived from it.
+#[derive(Clone)]
+pub(super) struct Key {
+    signing: HmacSha256,
+    sealing: Arc<LessSafeKey>,
+    nonces: HmacSha256,
+    viewers: HmacSha256,
+}
+
+fn keyed(secret: &[u8]) -> HmacSha256 {
+    HmacSha256::new_from_slice(secret).expect("HMAC takes a key of any length")
+}
+
+fn mac(key: &HmacSha256, parts: &[&[u8]]) -> [u8; 32] {
+    parts.iter().fold(key.clone(), |mac, part| mac.chain_update(part)).finalize().into_bytes().into()
+}
+
+impl Key {
+    fn new(secret: &[u8]) -> Self {
+        let signing = keyed(secret);
+        // No signed text begins like these labels, so a link never reveals a derived key.
+        let derive = |label: &str| mac(&signing, &[label.as_bytes()]);
+        let sealing = UnboundKey::new(&CHACHA20_POLY1305, &derive("reelgate seal")).expect("a 32-byte key");
+        let (nonces, viewers) = (keyed(&derive("reelgate nonce")), keyed(&derive("reelgate viewer")));
+        Self { signing, sealing: LessSafeKey::new(sealing).into(), nonces, viewers }
+    }
+
+    pub(super) fn sign(&self, parts: &[&[u8]]) -> [u8; 32] {
+        mac(&self.signing, parts)
+    }
+
+    /// The nonce is a MAC of the text, so equal texts seal alike and no two others share a nonce.
+    /// That keeps library links and viewing ids stable.
+    pub(super) fn seal(&self, text: &[u8]) -> Vec<u8> {
+        let nonce: [u8; NONCE_LEN] = *mac(&self.nonces, &[text]).first_chunk().expect("a MAC has 32 bytes");
+        let mut sealed = text.to_vec();
+        self.sealing
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed)
+            .expect("a URL is far below the cipher's limit");
+        [&nonce[..], &sealed].concat()
+    }
+
+    pub(super) fn unseal<'a>(&self, sealed: &'a mut [u8]) -> Option<&'a [u8]> {
+        let (nonce, text) = sealed.split_first_chunk_mut()?;
+        self.sealing
+            .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), text)
+            .ok()
+            .map(|text| &*text)
+    }
+}
+
+#[derive(Clone)]
+pub struct Keyring {
+    pub(super) current: Key,
+    previous: Vec<Key>,
+}
+
+impl Keyring {
+    pub fn new<'a>(current: &str, previous: impl IntoIterator<Item = &'a str>) -> Self {
+        let previous = previous.into_iter().map(|secret| Key::new(secret.as_bytes())).collect();
+        Self { current: Key::new(current.as_bytes()), previous }
+    }
+
+    /// The opaque id for one of the media server's users.
+    pub fn viewer_id(&self, user: &str) -> ViewerId {
+        ViewerId(hex::encode(&mac(&self.current.viewers, &[user.as_bytes()])[..8]))
+    }
+
+    /// The key that made `signature`, compared in constant time.
+    pub(super) fn signer_of(&self, parts: &[&[u8]], signature: &[u8]) -> Option<&Key> {
+        use subtle::ConstantTimeEq;
+        std::iter::once(&self.current)
+            .chain(&self.previous)
+            .find(|key| key.sign(parts).ct_eq(signature).into())
+    }
+}

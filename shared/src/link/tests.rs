@@ -1,0 +1,90 @@
+use std::time::Duration;
+
+use super::*;
+
+const SECRET: &str = "a secret of enough length";
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn verify(keys: &Keyring, link: &str, now: UnixTime) -> Result<Link, LinkError> {
+    Unverified::find(link).ok_or(LinkError::Malformed)?.verify(keys, now)
+}
+
+fn random_target(rng: &mut fastrand::Rng) -> Target {
+    if rng.bool() {
+        let line =
+            format!("http://me:hunter2@up.test/{}.mkv?key=hunter2|Referer=x{}", rng.u32(..), rng.u8(..));
+        return Target::Remote(RemoteUrl::parse(&line).unwrap().into());
+    }
+    let bytes: Vec<u8> = (0..rng.usize(1..40)).map(|_| rng.u8(1..)).collect();
+    Target::Path(TargetPath::new(bytes).unwrap_or_default().join("One+One #1.mkv").unwrap())
+}
+
+fn random_claims(rng: &mut fastrand::Rng, keys: &Keyring) -> Claims {
+    let purpose = [Purpose::Play, Purpose::Download, Purpose::Warm, Purpose::Inspect][rng.usize(..4)];
+    let mut claims = Claims::new(purpose, keys.viewer_id(&rng.u64(..).to_string()), HOUR);
+    claims.fallbacks.media_missing = rng.bool().then(|| "special/缺.mp4".parse().unwrap());
+    claims.fallbacks.upstream_failed = rng.bool().then(|| "special/down.mp4".parse().unwrap());
+    claims
+}
+
+#[test]
+fn random_links_come_back_whole_and_no_changed_one_verifies() {
+    let keys = Keyring::new(SECRET, []);
+    let mut rng = fastrand::Rng::with_seed(2);
+    for _ in 0..300 {
+        let (target, claims) = (random_target(&mut rng), random_claims(&mut rng, &keys));
+        let encoded = keys.encode(&target, &target.file_name());
+        let text = keys.sign("", &claims, &encoded);
+        assert!(
+            text.is_ascii() && !text.contains(['+', '#', ' ', '?']) && !text.contains("hunter2"),
+            "{text}"
+        );
+        let expected =
+            Link { viewing: encoded.viewing(&claims.viewer), name: target.file_name(), claims, target };
+        assert_eq!(verify(&keys, &format!("/any/v1/prefix{text}"), UnixTime::now()).as_ref(), Ok(&expected));
+        for _ in 0..20 {
+            let (mut changed, at) = (text.clone().into_bytes(), rng.usize(1..text.len()));
+            changed[at] = rng.u8(b'!'..b'~');
+            let changed = String::from_utf8(changed).unwrap();
+            // `%2B` and `%2b` are one name.
+            let same = changed == text || (changed.eq_ignore_ascii_case(&text) && text[..at].contains('%'));
+            assert!(same || verify(&keys, &changed, UnixTime::now()).is_err(), "{changed}");
+        }
+    }
+}
+
+#[test]
+fn a_link_lives_until_its_expiry_and_a_library_link_for_ever() {
+    let keys = Keyring::new(SECRET, []);
+    let target = keys.encode(&Target::Path("a.mkv".parse().unwrap()), "a.mkv");
+    let claims = Claims::new(Purpose::Play, ViewerId::nobody(), HOUR);
+    let link = keys.sign("", &claims, &target);
+    assert!(verify(&keys, &link, UnixTime::from_millis(claims.expires.millis() - 1)).is_ok());
+    assert_eq!(verify(&keys, &link, claims.expires), Err(LinkError::Expired));
+    assert!(
+        verify(&keys, &keys.sign("", &Claims::library(), &target), UnixTime::from_millis(u64::MAX)).is_ok()
+    );
+}
+
+#[test]
+fn a_previous_secret_verifies_and_unseals() {
+    let old = Keyring::new(SECRET, []);
+    let target = Target::Remote(RemoteUrl::parse("http://up.test/a.mkv").unwrap().into());
+    let link = old.sign("", &Claims::library(), &old.encode(&target, "a.mkv"));
+    let now = UnixTime::now();
+    assert_eq!(
+        verify(&Keyring::new("another secret entirely", [SECRET]), &link, now).unwrap().target,
+        target
+    );
+    assert_eq!(verify(&Keyring::new("another secret entirely", []), &link, now), Err(LinkError::Forged));
+}
+
+#[test]
+fn our_pilipili_links_cover_their_path() {
+    let (keys, now) = (Keyring::new(SECRET, []), UnixTime::now());
+    let path: TargetPath = "a b/One+One.mkv".parse().unwrap();
+    let link = pilipili::sign(&keys, "", &path, "12", "mediasource_12", now + HOUR);
+    assert_eq!(pilipili::verify(&keys, &link[1..], now).unwrap().target, Target::Path(path));
+    assert_eq!(pilipili::verify(&keys, &link[1..].replacen("One", "Two", 1), now), Err(LinkError::Forged));
+    assert_eq!(pilipili::verify(&keys, &link[1..], now + 2 * HOUR), Err(LinkError::Expired));
+}

@@ -1,0 +1,39 @@
+//! Log set-up. Logs go to standard error, as text or as one JSON object a line.
+//!
+//! Users' text goes in a field, as a `&str` or with `?`, never in the message: both formats then
+//! escape it, so that a name cannot forge a line.
+
+use std::io::IsTerminal;
+use std::sync::OnceLock;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Registry, fmt, reload};
+
+use crate::settings::{LogFormat, LogLevel};
+
+static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
+
+/// Starts logging. A later call changes the level and keeps the format.
+pub fn configure(level: LogLevel, format: LogFormat) {
+    let level = match level {
+        LogLevel::Debug => LevelFilter::DEBUG,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Error => LevelFilter::ERROR,
+    };
+    // Libraries stay silent: their messages can hold URLs and headers.
+    let ours = Targets::new().with_target("reelgate", level);
+    let handle = FILTER.get_or_init(|| {
+        let (filter, handle) = reload::Layer::new(ours.clone());
+        let output = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        let output = match format {
+            LogFormat::Text => output.with_ansi(std::io::stderr().is_terminal()).boxed(),
+            LogFormat::Json => output.json().flatten_event(true).boxed(),
+        };
+        tracing_subscriber::registry().with(filter).with(output).init();
+        handle
+    });
+    let _ = handle.reload(ours);
+}

@@ -1,0 +1,154 @@
+//! What an operator can see of a running process: metrics, health and recent failures.
+//!
+//! Every label is a `&'static str` or a name from the settings, so their number is bounded.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt::Display;
+
+use parking_lot::Mutex;
+use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+
+use crate::time::UnixTime;
+
+const FAILURES_KEPT: usize = 50;
+
+#[derive(Debug, Clone, Hash, PartialEq, Eq, EncodeLabelSet)]
+struct Outcome {
+    outcome: &'static str,
+}
+
+/// A counter for each way that something can turn out.
+#[derive(Default)]
+pub struct Outcomes(Family<Outcome, Counter>);
+
+impl Outcomes {
+    pub fn count(&self, outcome: &'static str) {
+        self.0.get_or_create(&Outcome { outcome }).inc();
+    }
+}
+
+/// Something that Reelgate depends on.
+#[derive(Debug, Clone, Hash, PartialEq, Eq, PartialOrd, Ord, EncodeLabelSet)]
+pub struct Part {
+    /// `media_server`, `backend`, `source`, `cache` or `redis`.
+    pub kind: &'static str,
+    pub name: String,
+}
+
+#[derive(Debug, Clone)]
+pub struct Health {
+    pub part: Part,
+    /// Why it is down, if it is.
+    pub fault: Option<String>,
+    pub since: UnixTime,
+}
+
+#[derive(Debug, Clone)]
+pub struct Failure {
+    pub last_seen: UnixTime,
+    pub times: u64,
+    pub subject: String,
+    pub cause: String,
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    pub frontend_requests: Outcomes,
+    pub backend_requests: Outcomes,
+    pub cache_requests: Outcomes,
+    pub upstream_requests: Outcomes,
+    pub reloads: Outcomes,
+    pub sent_bytes: Counter,
+    /// The part of `sent_bytes` that went out by `sendfile`.
+    pub sendfile_bytes: Counter,
+    pub fetched_bytes: Counter,
+    pub evicted_bytes: Counter,
+    pub cache_bytes: Gauge,
+    pub viewings: Gauge,
+    health: Mutex<BTreeMap<Part, Health>>,
+    failures: Mutex<VecDeque<Failure>>,
+}
+
+impl Monitor {
+    /// Logs a failure and keeps it for the status page. A repeat within a minute is only counted.
+    /// Neither argument may hold a secret.
+    pub fn failure(&self, subject: impl Display, cause: impl Display) {
+        let (subject, cause, now) = (subject.to_string(), cause.to_string(), UnixTime::now());
+        let mut failures = self.failures.lock();
+        let same = failures.iter().position(|known| known.subject == subject && known.cause == cause);
+        let earlier = same.and_then(|index| failures.remove(index));
+        if earlier.as_ref().is_none_or(|earlier| earlier.last_seen.secs() / 60 != now.secs() / 60) {
+            tracing::warn!(subject, cause, "failed");
+        }
+        let times = earlier.map_or(1, |earlier| earlier.times + 1);
+        failures.push_front(Failure { last_seen: now, times, subject, cause });
+        failures.truncate(FAILURES_KEPT);
+    }
+
+    /// Newest first.
+    pub fn failures(&self) -> Vec<Failure> {
+        self.failures.lock().iter().cloned().collect()
+    }
+
+    /// Records whether a part works, and logs when that changes.
+    pub fn set_health(&self, kind: &'static str, name: &str, fault: Option<String>) {
+        let part = Part { kind, name: name.to_owned() };
+        let mut health = self.health.lock();
+        let entry =
+            health.entry(part.clone()).or_insert(Health { part, fault: None, since: UnixTime::now() });
+        if entry.fault.is_some() != fault.is_some() {
+            entry.since = UnixTime::now();
+            match &fault {
+                Some(cause) => tracing::warn!(kind, name, cause, "is down"),
+                None => tracing::info!(kind, name, "is up again"),
+            }
+        }
+        entry.fault = fault;
+    }
+
+    /// Drops the parts of one kind, before new settings name them afresh.
+    pub fn forget_health(&self, kind: &'static str) {
+        self.health.lock().retain(|part, _| part.kind != kind);
+    }
+
+    pub fn health(&self) -> Vec<Health> {
+        self.health.lock().values().cloned().collect()
+    }
+
+    /// Every metric, in the OpenMetrics text format.
+    pub fn metrics(&self) -> String {
+        let mut registry = Registry::with_prefix("reelgate");
+        for (name, help, outcomes) in [
+            ("frontend_requests", "Requests to the frontend", &self.frontend_requests),
+            ("backend_requests", "Requests to the backend", &self.backend_requests),
+            ("cache_requests", "Responses that went through the cache", &self.cache_requests),
+            ("upstream_requests", "Requests for a file's bytes to a provider", &self.upstream_requests),
+            ("reloads", "Reloads of the settings", &self.reloads),
+        ] {
+            registry.register(name, help, outcomes.0.clone());
+        }
+        for (name, help, counter) in [
+            ("sent_bytes", "Media bytes sent to clients", &self.sent_bytes),
+            ("sendfile_bytes", "Media bytes sent without a copy", &self.sendfile_bytes),
+            ("fetched_bytes", "Media bytes fetched from providers", &self.fetched_bytes),
+            ("evicted_bytes", "Bytes evicted from the cache", &self.evicted_bytes),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        registry.register("cache_bytes", "Disk space that the cache takes", self.cache_bytes.clone());
+        registry.register("viewings", "Viewings in progress", self.viewings.clone());
+        let up = Family::<Part, Gauge>::default();
+        for Health { part, fault, .. } in self.health() {
+            let name = part.name.replace(|c: char| c.is_control() || matches!(c, '"' | '\\'), "_");
+            up.get_or_create(&Part { name, ..part }).set(fault.is_none().into());
+        }
+        registry.register("part_up", "Whether a part that Reelgate depends on works", up);
+        let mut page = String::new();
+        text::encode(&mut page, &registry).expect("writing to a string cannot fail");
+        page
+    }
+}

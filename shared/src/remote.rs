@@ -1,0 +1,224 @@
+//! An upstream URL with the headers that it needs, parsed as people really write it.
+
+use std::fmt::{self, Write};
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use crate::{media_type, text};
+
+/// Keeps a link with the URL sealed inside below the 16 KiB limit on request URLs.
+const MAX_LINE_BYTES: usize = 8192;
+
+/// Headers that frame a transfer. They are ours to set, whatever a strm file says.
+const FRAMING: [&str; 7] =
+    ["range", "if-range", "accept-encoding", "connection", "content-length", "transfer-encoding", "upgrade"];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum RemoteError {
+    #[error("the URL does not begin with http:// or https://")]
+    NotHttp,
+    #[error("the URL is not valid: {0}")]
+    Invalid(url::ParseError),
+    #[error("a header after `|` holds a control character")]
+    BadHeader,
+    #[error("the URL is longer than {MAX_LINE_BYTES} bytes")]
+    TooLong,
+}
+
+/// It often holds a password or key, so it has no `Display`, and `Debug` shows nothing of it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct RemoteUrl {
+    /// Never has credentials: they are in `headers`.
+    pub url: Url,
+    pub headers: HeaderMap,
+}
+
+impl RemoteUrl {
+    /// Parses `URL` or `URL|Name=value&Name=value`. The URL may be percent-encoded or raw.
+    pub fn parse(line: &str) -> Result<Self, RemoteError> {
+        if !is_http(line) {
+            return Err(RemoteError::NotHttp);
+        }
+        if line.len() > MAX_LINE_BYTES {
+            return Err(RemoteError::TooLong);
+        }
+        let (address, suffix) = split_headers(line);
+        let mut remote = Self::from(parse_url(address.trim())?);
+        for (name, value) in suffix.split('&').filter_map(header_pair) {
+            // Form encoders write an agent's spaces as `+`; in a cookie or token `+` is itself.
+            let value = if name == header::USER_AGENT { value.replace('+', " ") } else { value.to_owned() };
+            let value: Vec<u8> = percent_decode_str(value.trim()).collect();
+            let value = HeaderValue::from_bytes(&value).map_err(|_| RemoteError::BadHeader)?;
+            if !FRAMING.contains(&name.as_str()) {
+                remote.headers.insert(name, value);
+            }
+        }
+        if remote.to_line().len() > MAX_LINE_BYTES { Err(RemoteError::TooLong) } else { Ok(remote) }
+    }
+
+    /// The form that [`Self::parse`] reads back to the same value. It is a secret.
+    pub fn to_line(&self) -> String {
+        let mut line = self.url.as_str().replace('|', "%7C");
+        for (index, (name, value)) in self.headers.iter().enumerate() {
+            let _ = write!(line, "{}{name}={}", if index == 0 { '|' } else { '&' }, text::escape(value));
+        }
+        line
+    }
+
+    /// Whether a redirect cannot stand in for it, since a redirect carries no headers.
+    pub fn needs_headers(&self) -> bool {
+        !self.headers.is_empty()
+    }
+
+    /// Whether it names an HLS or DASH playlist rather than one file.
+    pub fn is_playlist(&self) -> bool {
+        matches!(media_type::extension(self.url.path()).as_deref(), Some("m3u8" | "m3u" | "mpd"))
+    }
+
+    /// The last path segment if it is a media file's name. Any other may be a key.
+    pub fn file_name(&self) -> Option<String> {
+        let name = percent_decode_str(self.url.path()).decode_utf8_lossy();
+        let name = name.rsplit('/').next()?;
+        (media_type::kind(name).is_some() && !media_type::is_strm(name)).then(|| name.to_owned())
+    }
+}
+
+impl From<Url> for RemoteUrl {
+    /// Moves credentials from the URL to an `Authorization` header.
+    fn from(mut url: Url) -> Self {
+        let mut headers = HeaderMap::new();
+        if !url.username().is_empty() || url.password().is_some() {
+            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            headers.insert(header::AUTHORIZATION, basic_auth(&percent_decode_str(&pair).collect::<Vec<_>>()));
+            let _ = url.set_username("").and(url.set_password(None));
+        }
+        url.set_fragment(None);
+        Self { url, headers }
+    }
+}
+
+impl fmt::Debug for RemoteUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<upstream URL>")
+    }
+}
+
+/// The `Authorization` value for `user:password`.
+pub fn basic_auth(pair: &[u8]) -> HeaderValue {
+    HeaderValue::try_from(format!("Basic {}", STANDARD.encode(pair))).expect("base64 is valid in a header")
+}
+
+pub fn is_http(text: &str) -> bool {
+    let scheme = text.split_once("://").map(|(scheme, _)| scheme).unwrap_or_default();
+    scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https")
+}
+
+/// Splits at the first `|` that a header follows. Any other is part of a name.
+fn split_headers(line: &str) -> (&str, &str) {
+    let mut splits = line.match_indices('|').map(|(at, _)| (&line[..at], &line[at + 1..]));
+    splits.find(|(_, suffix)| suffix.is_empty() || header_pair(suffix).is_some()).unwrap_or((line, ""))
+}
+
+fn header_pair(pair: &str) -> Option<(HeaderName, &str)> {
+    let (name, value) = pair.split_once('=')?;
+    let name = name.trim();
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'));
+    Some((HeaderName::try_from(name).ok().filter(|_| plain)?, value))
+}
+
+fn parse_url(address: &str) -> Result<Url, RemoteError> {
+    let as_written = Url::parse(&escape_raw(address));
+    // A raw `/`, `?` or `#` in a password ends the authority early. That leaves no valid port, or,
+    // after a raw `@`, a piece of the password in the place of the host.
+    let doubtful = as_written.as_ref().map_or(true, |url| {
+        let bare_host = url.domain().is_some_and(|host| !host.contains('.') && host != "localhost");
+        url.password().is_some() && bare_host && url.port().is_none()
+    });
+    if doubtful && let Some(url) = with_raw_password(address) {
+        return Ok(url);
+    }
+    as_written.map_err(RemoteError::Invalid)
+}
+
+fn with_raw_password(address: &str) -> Option<Url> {
+    let (scheme, rest) = address.split_once("://")?;
+    let (user, rest) = rest.split_once(':')?;
+    let early_end = rest.find(['/', '?', '#'])?;
+    let at = early_end + rest[early_end..].find('@')?;
+    let (password, rest) = (text::escape(&rest[..at]), &rest[at + 1..]);
+    let url = Url::parse(&escape_raw(&format!("{scheme}://{user}:{password}@{rest}"))).ok()?;
+    (url.path() != "/" || rest.contains('/')).then_some(url)
+}
+
+/// Encodes what can only be part of a raw name: a `%` that starts no escape, and a `#` that a
+/// media extension follows.
+fn escape_raw(address: &str) -> String {
+    let mut escaped = String::with_capacity(address.len());
+    for (at, c) in address.char_indices() {
+        let rest = &address[at + c.len_utf8()..];
+        match c {
+            '%' if !rest.as_bytes().get(..2).is_some_and(|two| two.iter().all(u8::is_ascii_hexdigit)) => {
+                escaped.push_str("%25");
+            }
+            '#' if rest.split('?').next().and_then(media_type::kind).is_some() => escaped.push_str("%23"),
+            '|' => escaped.push_str("%7C"),
+            _ => escaped.push(c),
+        }
+    }
+    escaped
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(line: &str) -> RemoteUrl {
+        let remote = RemoteUrl::parse(line).unwrap();
+        assert_eq!(RemoteUrl::parse(&remote.to_line()).unwrap(), remote, "{line} survives a link");
+        remote
+    }
+
+    #[test]
+    fn raw_and_encoded_urls_agree() {
+        for (written, sent) in [
+            ("http://h.test/海 (2020)/e 1.mkv", "http://h.test/%E6%B5%B7%20(2020)/e%201.mkv"),
+            ("http://h.test/%E6%B5%B7%20(2020)/e%201.mkv", "http://h.test/%E6%B5%B7%20(2020)/e%201.mkv"),
+            ("http://h.test/100% Wool.mkv", "http://h.test/100%25%20Wool.mkv"),
+            ("http://h.test/a #07.mkv?sign=x", "http://h.test/a%20%2307.mkv?sign=x"),
+            ("http://h.test/a.mkv#t=10", "http://h.test/a.mkv"),
+            ("http://h.test/a|b.mkv", "http://h.test/a%7Cb.mkv"),
+            ("HTTP://h.test:81/me@home/a.mkv", "http://h.test:81/me@home/a.mkv"),
+        ] {
+            let remote = parse(written);
+            assert_eq!((remote.url.as_str(), remote.needs_headers()), (sent, false));
+        }
+    }
+
+    #[test]
+    fn credentials_become_a_header_whether_raw_or_encoded() {
+        for password in ["plain", "p@ss", "p#ss", "p/ss", "p?ss", "p@ss#word", "50%off", "a:b"] {
+            for written in [password.to_owned(), text::escape(password).to_string()] {
+                let remote = parse(&format!("http://me:{written}@nas.test/a.mkv"));
+                assert_eq!(remote.url.as_str(), "http://nas.test/a.mkv", "{written}");
+                assert_eq!(remote.headers["authorization"], basic_auth(format!("me:{password}").as_bytes()));
+            }
+        }
+    }
+
+    #[test]
+    fn a_header_suffix_is_not_part_of_the_url() {
+        for agent in ["Box%20Player", "Box Player", "Box+Player"] {
+            let remote =
+                parse(&format!("http://h.test/m.mkv|User-Agent={agent}&Cookie=a=b+c&Range=bytes=0-1"));
+            assert_eq!(remote.url.path(), "/m.mkv");
+            assert_eq!(remote.headers["user-agent"], "Box Player");
+            assert_eq!(remote.headers["cookie"], "a=b+c");
+            assert_eq!(remote.headers.len(), 2);
+        }
+        assert_eq!(RemoteUrl::parse("http://h.test/m|A=b%0D%0AC: d"), Err(RemoteError::BadHeader));
+    }
+}

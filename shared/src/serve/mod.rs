@@ -1,0 +1,63 @@
+//! HTTP serving for both roles: HTTP/1.1, and HTTP/2 over TLS.
+
+mod body;
+mod listener;
+mod sendfile;
+mod socket;
+mod tls;
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::StatusCode;
+use http::header::{self, HeaderValue};
+
+pub use self::body::{Body, Chunk};
+pub use self::listener::{MAX_HEAD_BYTES, MAX_URL_BYTES, Server};
+pub use self::sendfile::{FileSpan, SpanFile, SpanQueue};
+pub use self::tls::Certificate;
+use crate::net::{self, Networks};
+
+/// Answers on every role.
+pub const HEALTH_PATH: &str = "/_reelgate/health";
+
+pub type Request = http::Request<hyper::body::Incoming>;
+pub type Response = http::Response<Body>;
+
+/// The connection that a request came on.
+pub struct Peer {
+    pub address: SocketAddr,
+    pub is_tls: bool,
+    /// Present where file bytes can go to the socket without a copy.
+    pub spans: Option<SpanQueue>,
+}
+
+impl Peer {
+    /// The client's address, seen through the proxies in `trusted`.
+    pub fn client(&self, headers: &http::HeaderMap, trusted: &Networks) -> IpAddr {
+        net::client_address(self.address.ip(), headers, trusted)
+    }
+}
+
+/// What answers requests.
+pub trait Handler: Send + Sync + 'static {
+    fn handle(&self, request: Request, peer: &Peer) -> impl Future<Output = Response> + Send;
+}
+
+pub fn empty(status: StatusCode) -> Response {
+    let mut response = Response::default();
+    *response.status_mut() = status;
+    response
+}
+
+/// An answer that no cache may keep.
+pub fn json(status: StatusCode, value: &serde_json::Value) -> Response {
+    let mut response = empty(status).map(|_| Body::from(value.to_string()));
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+/// `{"error": "…"}`. The message must hold no secret.
+pub fn error(status: StatusCode, message: impl std::fmt::Display) -> Response {
+    json(status, &serde_json::json!({ "error": message.to_string() }))
+}

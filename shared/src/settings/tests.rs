@@ -1,0 +1,178 @@
+use super::*;
+
+const SECRET: &str = "Encipher: 0012345678901234567\n";
+
+const PILIPILI_FRONTEND: &str = r#"# 前端的配置文件，包含服务器地址和密钥
+LogLevel: "INFO"
+Encipher: "0123456789abcdef"
+StreamSourceType: "backend"
+Emby:
+  url: "127.0.0.1"
+  port: "8096"
+  apiKey: "key"
+Frontend:
+  symlinkBasePath: ""
+Backend:
+  url: "https://stream.example/stream"
+  storageBasePath: "/mnt/anime"
+PlayURLMaxAliveTime: 21600
+server:
+  PORT: 60001
+SpecialMedias:
+  - key: "MediaMissing"
+    name: "Default media for missing cases"
+    mediaPath: "specialMedia/mediaMissing"
+    itemId: "mediaMissing-item-id"
+    mediaSourceID: "mediaMissing-media-source-id"
+  - key: "October1"
+    mediaPath: ""
+"#;
+
+fn with_environment(yaml: &str, variables: &[(&str, &str)]) -> Result<Settings, String> {
+    Settings::parse(yaml.as_bytes(), &variables.iter().copied().collect(), Role::Backend)
+        .map_err(|e| e.to_string())
+}
+
+fn refusal(yaml: &str) -> String {
+    with_environment(yaml, &[]).unwrap_err()
+}
+
+#[test]
+fn pilipilis_frontend_file_loads_however_it_was_saved() {
+    let marked = format!("\u{feff}{}", PILIPILI_FRONTEND.replace('\n', "\r\n"));
+    let saved: [Vec<u8>; 4] = [
+        PILIPILI_FRONTEND.into(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.into(),
+        encoding_rs::GBK.encode(PILIPILI_FRONTEND).0.into(),
+    ];
+    for bytes in saved {
+        let settings = Settings::parse(&bytes, &Environment::default(), Role::Frontend).unwrap();
+        assert_eq!(settings.emby.base_url().unwrap().as_str(), "http://127.0.0.1:8096");
+        assert_eq!(settings.server.port, Some(60001));
+        assert_eq!(
+            settings.map_path(&settings.backend, "/mnt/anime/a/b.mkv").unwrap().to_string(),
+            "a/b.mkv"
+        );
+        assert_eq!(settings.special_medias[1].media_path, None);
+    }
+}
+
+#[test]
+fn pilipilis_backend_file_loads() {
+    let yaml =
+        format!("LogLevel: info\n{SECRET}StorageBasePath: \"/mnt/anime/\"\nServer:\n  port: \"60002\"\n");
+    let settings = with_environment(&yaml, &[]).unwrap();
+    assert_eq!(settings.storage_base_path.unwrap().to_str(), Some("/mnt/anime"));
+    assert_eq!(settings.encipher.expose(), "0012345678901234567");
+}
+
+#[test]
+fn a_port_in_the_url_wins_even_if_it_is_the_default() {
+    let settings =
+        with_environment(&format!("{SECRET}Emby: {{ url: 'https://tv.test:443/', port: 8096 }}"), &[]);
+    assert_eq!(settings.unwrap().emby.base_url().unwrap().as_str(), "https://tv.test");
+}
+
+#[test]
+fn errors_name_the_place_the_key_and_the_cure() {
+    for (yaml, message) in [
+        ("Server:\n  prot: 1", "line 3: Server.prot is not a setting; did you mean `port`?"),
+        ("Server:\n  port: 99999", "line 3: Server.port must be a whole number from 0 to 65535"),
+        ("Cache: { maxBytes: lots }", "line 2: Cache.maxBytes is not a size"),
+        ("LogLevel: loud", "line 2: LogLevel must be one of DEBUG"),
+        ("ENCIPHER: x", "line 2: Encipher is set twice"),
+        ("Sources:\n- name: a\n  type: webdav", "line 3: Sources[0].url is needed"),
+        ("Sources:\n- type: disk", "line 3: Sources[0] needs `name`"),
+        ("Frontend:\n  symlinkBasePath: \"Y:\\Media\"", "line 3: not valid YAML"),
+    ] {
+        let refusal = refusal(&format!("{SECRET}{yaml}"));
+        assert!(refusal.starts_with(message), "{refusal}");
+    }
+}
+
+#[test]
+fn no_error_shows_a_secret() {
+    for (yaml, cause) in [
+        ("Encipher: hunter2", "line 1: Encipher is shorter than 16 bytes"),
+        ("Encipher: vPQC5LWCN2CW2opz", "published sample secret"),
+        ("Encipher:hunter2", "`key: value`"),
+        ("Emby: {apiKey:hunter2}", "did you mean `apiKey`"),
+        ("Emby: {apiKey: a,hunter2}", "a key with no value"),
+        ("Emby: {url: 'http://me:hunter2@tv.test'}", "must not hold credentials"),
+        ("Encipher: \"hunter2", "not valid YAML"),
+    ] {
+        let refusal = refusal(yaml);
+        assert!(
+            refusal.contains(cause) && !refusal.contains("hunter2") && !refusal.contains("vPQC"),
+            "{refusal}"
+        );
+    }
+}
+
+#[test]
+fn any_key_can_come_from_the_environment_and_any_secret_from_a_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "a secret kept in a file\r\n").unwrap();
+    let path = file.path().to_str().unwrap();
+    let settings = with_environment(
+        &format!(
+            "{SECRET}Emby: {{ apiKeyFile: '{path}' }}\nSources: [{{ name: a, type: openlist, url: a.test }}]"
+        ),
+        &[
+            ("REELGATE_ENCIPHER_FILE", path),
+            ("REELGATE_BACKEND_STORAGE_BASE_PATH", "/mnt"),
+            ("REELGATE_SOURCES_0_TOKEN", "token"),
+            ("REELGATE_SOURCES_1", "{ name: b, type: disk, path: /b }"),
+            ("REELGATE_LIBRARY_CLIENTS", "192.0.2.0/24, ::1"),
+            ("REELGATE_NONSENSE", "1"),
+        ],
+    )
+    .unwrap();
+    assert_eq!(settings.encipher.expose(), "a secret kept in a file");
+    assert_eq!(settings.emby.api_key, Some(settings.encipher));
+    assert_eq!(settings.backend.storage_base_path.unwrap().as_str(), "/mnt");
+    assert_eq!((&settings.sources[0].token, &*settings.sources[1].name), (&Some("token".into()), "b"));
+    assert!(settings.library.clients.contains([192, 0, 2, 1].into()));
+    assert_eq!(settings.warnings, ["environment variable REELGATE_NONSENSE names no setting and is ignored"]);
+}
+
+#[test]
+fn streamcaches_variables_work() {
+    let variables = [
+        ("CACHE_MAX_BYTES", "2000000"),
+        ("CACHE_LOW_WATERMARK_BYTES", "1500000"),
+        ("CACHE_JANITOR_INTERVAL", "5"),
+        ("CACHE_REVALIDATE_INTERVAL", "6"),
+        ("RANGE_TEE_THRESHOLD", "7"),
+        ("PROGRESS_FLUSH_BYTES", "8192"),
+        ("FOLLOWER_WAIT_MAX", "9"),
+        ("FOLLOWER_POLL_MS", "50"),
+        ("ALLOWED_HOSTS", "a.test, *.b.test c.test:81"),
+    ];
+    let Settings { cache, upstreams, warnings, .. } = with_environment(SECRET, &variables).unwrap();
+    let sizes = [cache.max_bytes, cache.low_watermark(), cache.whole_file_threshold, cache.flush_bytes];
+    assert_eq!(sizes, [2_000_000, 1_500_000, 7, 8192].map(Size));
+    assert_eq!(
+        [cache.janitor_interval, cache.revalidate_interval, upstreams.wait_timeout],
+        [5, 6, 9].map(Seconds::new)
+    );
+    let allowed = [("a.test", 80), ("x.b.test", 80), ("xb.test", 80), ("c.test", 81), ("c.test", 80)];
+    assert_eq!(
+        allowed.map(|(host, port)| upstreams.allowed_hosts.contains(host, port)),
+        [true, true, false, true, false]
+    );
+    assert!(warnings.is_empty());
+    let refusal = with_environment(SECRET, &[("CACHE_MAX_BYTES", "big")]).unwrap_err();
+    assert!(
+        refusal.starts_with("environment variable CACHE_MAX_BYTES: Cache.maxBytes is not a size"),
+        "{refusal}"
+    );
+}
+
+#[test]
+fn deep_nesting_and_alias_bombs_are_refused() {
+    assert!(refusal(&format!("a: {}{}", "[".repeat(40), "]".repeat(40))).contains("nest deeper than 16"));
+    let levels = (1..12).map(|n| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(",")));
+    assert!(refusal(&format!("a0: &a0 x\n{}", levels.collect::<String>())).contains("too many values"));
+}

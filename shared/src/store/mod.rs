@@ -1,0 +1,3 @@
+//! State that several processes may have to agree on.
+
+pub struct Store;

@@ -1,0 +1,84 @@
+//! Text as people really save it, and text made safe for a URL.
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode};
+
+/// All but RFC 3986's unreserved characters, so that `#`, `+` and `%` never appear raw.
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// Percent-encodes one path segment or query value.
+pub fn escape(text: &(impl AsRef<[u8]> + ?Sized)) -> PercentEncode<'_> {
+    percent_encoding::percent_encode(text.as_ref(), RESERVED)
+}
+
+/// Decodes a text file of any common encoding. Every line ending becomes `\n`.
+pub fn decode(bytes: &[u8]) -> String {
+    let text = decode_wide(bytes).unwrap_or_else(|| decode_narrow(bytes));
+    // DOS tools end a file with Ctrl-Z, and joined files have a byte-order mark in the middle.
+    let text = text.trim_end_matches(['\u{1a}', '\0']).replace('\u{feff}', "");
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// UTF-32 with a byte-order mark, or UTF-16 with or without one.
+fn decode_wide(bytes: &[u8]) -> Option<String> {
+    let utf32 = |unit: fn([u8; 4]) -> u32| {
+        let units = bytes.as_chunks().0.iter();
+        units.map(|&four| char::from_u32(unit(four)).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    };
+    let encoding: &Encoding = match bytes {
+        [0xff, 0xfe, 0, 0, ..] => return Some(utf32(u32::from_le_bytes)),
+        [0, 0, 0xfe, 0xff, ..] => return Some(utf32(u32::from_be_bytes)),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => UTF_16LE,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => UTF_16BE,
+        _ => return None,
+    };
+    Some(encoding.decode_without_bom_handling(bytes).0.into_owned())
+}
+
+/// UTF-8 or a legacy code page, line by line: a comment added in another editor spoils nothing else.
+fn decode_narrow(bytes: &[u8]) -> String {
+    let lines = || bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r'));
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    for line in lines().filter(|line| str::from_utf8(line).is_err()) {
+        detector.feed(line, false);
+    }
+    detector.feed(b"", true);
+    let legacy = detector.guess(None, Utf8Detection::Deny);
+    lines()
+        .map(|line| {
+            str::from_utf8(line).map_or_else(|_| legacy.decode_without_bom_handling(line).0, Into::into)
+        })
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEXT: &str = "# 这是一个中文注释，说明电影的位置\nkey: value\n";
+
+    #[test]
+    fn every_common_way_of_saving_gives_the_same_text() {
+        let marked = format!("\u{feff}{TEXT}");
+        let saved: [Vec<u8>; 8] = [
+            marked.clone().into(),
+            TEXT.replace('\n', "\r\n").into(),
+            TEXT.replace('\n', "\r").into(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            TEXT.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+            encoding_rs::GBK.encode(TEXT).0.into(),
+        ];
+        for bytes in saved {
+            assert_eq!(decode(&bytes), TEXT, "{bytes:x?}");
+        }
+    }
+
+    #[test]
+    fn a_gbk_comment_leaves_utf8_lines_alone() {
+        let bytes = [&encoding_rs::GBK.encode(TEXT).0[..], "path: /电影\n".as_bytes()].concat();
+        assert_eq!(decode(&bytes), format!("{TEXT}path: /电影\n"));
+    }
+}
