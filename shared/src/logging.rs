@@ -11,12 +11,20 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
-use crate::settings::{LogFormat, LogLevel};
+use crate::settings::{LogFormat, LogLevel, Settings};
 
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 
-/// Starts logging. A later call changes the level and keeps the format.
-pub fn configure(level: LogLevel, format: LogFormat) {
+/// Starts logging as the settings say, and logs their warnings. A later call changes the level and
+/// keeps the format.
+pub fn follow(settings: &Settings) {
+    configure(settings.log_level, settings.log_format);
+    for warning in &settings.warnings {
+        tracing::warn!(warning, "check the settings");
+    }
+}
+
+fn configure(level: LogLevel, format: LogFormat) {
     let level = match level {
         LogLevel::Debug => LevelFilter::DEBUG,
         LogLevel::Info => LevelFilter::INFO,

@@ -77,16 +77,23 @@ impl Monitor {
     /// Logs a failure and keeps it for the status page. A repeat within a minute is only counted.
     /// Neither argument may hold a secret.
     pub fn failure(&self, subject: impl Display, cause: impl Display) {
-        let (subject, cause, now) = (subject.to_string(), cause.to_string(), UnixTime::now());
+        let (subject, cause) = (subject.to_string(), cause.to_string());
+        if self.keep_failure(&subject, &cause) {
+            tracing::warn!(subject, cause, "failed");
+        }
+    }
+
+    /// Keeps a failure without logging it, and tells whether it is the first of its kind this minute.
+    pub fn keep_failure(&self, subject: &str, cause: &str) -> bool {
+        let (subject, cause, now) = (subject.to_owned(), cause.to_owned(), UnixTime::now());
         let mut failures = self.failures.lock();
         let same = failures.iter().position(|known| known.subject == subject && known.cause == cause);
         let earlier = same.and_then(|index| failures.remove(index));
-        if earlier.as_ref().is_none_or(|earlier| earlier.last_seen.secs() / 60 != now.secs() / 60) {
-            tracing::warn!(subject, cause, "failed");
-        }
+        let is_news = earlier.as_ref().is_none_or(|earlier| earlier.last_seen.secs() / 60 != now.secs() / 60);
         let times = earlier.map_or(1, |earlier| earlier.times + 1);
         failures.push_front(Failure { last_seen: now, times, subject, cause });
         failures.truncate(FAILURES_KEPT);
+        is_news
     }
 
     /// Newest first.

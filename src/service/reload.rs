@@ -1,0 +1,85 @@
+//! Putting new settings in force: in both roles, or in neither.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use shared::logging;
+use shared::monitor::Monitor;
+use shared::settings::Settings;
+use tokio::signal::unix::Signal;
+use tokio_util::sync::CancellationToken;
+
+use super::{Load, Roles};
+
+pub(super) struct Reloader {
+    pub roles: Roles,
+    pub monitor: Arc<Monitor>,
+    pub address: SocketAddr,
+    /// As they were written, before `--listen`.
+    pub at_start: Settings,
+    pub in_force: Settings,
+}
+
+impl Reloader {
+    pub async fn follow(mut self, mut hangups: Signal, load: impl Load, stop: CancellationToken) {
+        while let Some(Some(())) = stop.run_until_cancelled(hangups.recv()).await {
+            match self.reload(load.clone()).await {
+                Ok(()) => {
+                    self.monitor.reloads.count("ok");
+                    tracing::info!("reloaded the settings");
+                }
+                Err(error) => {
+                    let cause = format!("{error:#}");
+                    self.monitor.reloads.count("failed");
+                    self.monitor.keep_failure("reloading the settings", &cause);
+                    tracing::error!(cause, "cannot reload; the old settings stay in force");
+                }
+            }
+        }
+    }
+
+    async fn reload(&mut self, load: impl Load) -> anyhow::Result<()> {
+        let written = tokio::task::spawn_blocking(load).await??;
+        let waiting = keys_needing_restart(&self.at_start, &written);
+        let mut settings = super::listening_at(self.address, written);
+        settings.server.tls.clone_from(&self.at_start.server.tls);
+        settings.cache.clone_from(&self.at_start.cache);
+        self.apply(&settings).await?;
+        logging::follow(&settings);
+        if !waiting.is_empty() {
+            tracing::warn!(keys = waiting.join(", "), "these changes need a restart");
+        }
+        self.in_force = settings;
+        Ok(())
+    }
+
+    /// The backend goes first, so that it knows a new secret before any link is signed with it.
+    async fn apply(&self, settings: &Settings) -> anyhow::Result<()> {
+        if let Some(backend) = self.roles.backend() {
+            backend.reload(settings).await?;
+        }
+        let outcome = self.roles.frontend().map_or(Ok(()), |frontend| frontend.reload(settings));
+        if outcome.is_err()
+            && let Some(backend) = self.roles.backend()
+        {
+            backend.reload(&self.in_force).await?;
+        }
+        Ok(outcome?)
+    }
+}
+
+fn keys_needing_restart(old: &Settings, new: &Settings) -> Vec<&'static str> {
+    let changes = [
+        ("Server.host", old.server.host != new.server.host),
+        ("Server.port", old.server.port != new.server.port),
+        ("Server.tls", old.server.tls != new.server.tls),
+        ("Server.sendfile", old.server.sendfile != new.server.sendfile),
+        ("Server.sendTimeout", old.server.send_timeout != new.server.send_timeout),
+        ("Server.drainTimeout", old.server.drain_timeout != new.server.drain_timeout),
+        ("Admin.listen", old.admin.listen != new.admin.listen),
+        ("Redis", old.redis != new.redis),
+        ("LogFormat", old.log_format != new.log_format),
+        ("Cache", old.cache != new.cache),
+    ];
+    changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
+}
