@@ -1,1 +1,22 @@
 //! Stand-in media servers and providers for Reelgate's tests, benchmarks and demo.
+//!
+//! Each stand-in listens on loopback and runs on a thread of its own, so it starts without `.await` and keeps
+//! answering while a test blocks. Each dereferences to a [`Server`], which records requests and can be stopped,
+//! restarted, delayed and scripted. They share no code with the product, so that they can disagree with it.
+
+mod content;
+mod names;
+mod port;
+mod range;
+mod request;
+mod server;
+
+pub mod demo;
+#[cfg(feature = "harness")]
+pub mod harness;
+pub mod media_server;
+
+pub use content::Content;
+pub use port::Port;
+pub use request::Request;
+pub use server::Server;
