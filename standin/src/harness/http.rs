@@ -7,9 +7,6 @@ use super::PATIENCE;
 
 /// The settings of [`client`], to add to. It trusts no certificate until it is given one.
 pub fn client_builder() -> ClientBuilder {
-    // This fails only if a provider is installed already.
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, which loopback tests do not need")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
     // Loading the system's roots would be most of the cost of a client.
     Client::builder().no_proxy().tls_certs_only([]).redirect(Policy::none()).read_timeout(PATIENCE)
 }
