@@ -1,0 +1,148 @@
+//! Which requests the frontend's site sends to whom. A second stand-in takes the frontend's place and records them.
+
+use standin::harness::{eventually, header, run};
+use standin::media_server::{Flavour, MediaServer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::shipped::{Install, Sites, Upstream, client};
+
+/// Ways to write a stream's path that some server or framework accepts. `$ID` stands for the item.
+pub const STREAM_SPELLINGS: [&str; 19] = [
+    "/Videos/$ID/stream",
+    "/videos/$ID/stream.mkv",
+    "/VIDEOS/$ID/STREAM/",
+    "/emby/Videos/$ID/original.mkv",
+    "/MediaBrowser/Videos/$ID/stream",
+    "/Audio/$ID/stream.flac",
+    "//Videos//$ID//stream",
+    "/%56ideos/$ID/%73tream",
+    "/Vide%6Fs%2F$ID%2Fstream",
+    "/%2556ideos/$ID/stream",
+    "/Video%C5%BF/$ID/stream",
+    "/Videos;a=b/$ID/stream",
+    "/web\\..\\Videos\\$ID\\stream",
+    "/web/../Videos/$ID/./stream",
+    "/web/%2e%2e/Videos/$ID/stream",
+    "/Videos/$ID/stream.a%2F..%2F..%2F..%2Fweb",
+    "/Videos/$ID/stream.a%2F..%2F..%2F..%2FItems%2F1%2FImages%2FPrimary",
+    "/Items/1/Images/../../../Videos/$ID/stream",
+    "/Items/1/Images/../../$ID/Download",
+];
+
+struct Recorded {
+    frontend: MediaServer,
+    server: MediaServer,
+    sites: Sites,
+}
+
+impl Recorded {
+    fn start() -> Self {
+        let [frontend, server] = [(); 2].map(|()| MediaServer::start(Flavour::Jellyfin12));
+        let sites = Install::new(&["frontend"])
+            .upstream(Upstream::Frontend, &[frontend.addr()])
+            .upstream(Upstream::MediaServer, &[server.addr()])
+            .start();
+        Self { frontend, server, sites }
+    }
+
+    #[track_caller]
+    fn assert_arrive_unchanged(&self, receiver: &MediaServer, targets: &[impl AsRef<str>]) {
+        let targets: Vec<&str> = targets.iter().map(AsRef::as_ref).collect();
+        run(self.sites.curl().args(targets.iter().map(|target| self.sites.url() + target))).success();
+        let arrived = receiver.requests().into_iter().map(|request| match &*request.query {
+            "" => request.path,
+            query => format!("{}?{query}", request.path),
+        });
+        assert_eq!(arrived.collect::<Vec<_>>(), targets);
+        assert_eq!(self.frontend.request_count() + self.server.request_count(), targets.len());
+    }
+}
+
+#[test]
+fn every_spelling_of_a_stream_goes_to_the_frontend() {
+    let recorded = Recorded::start();
+    let targets = STREAM_SPELLINGS.map(|path| path.replace("$ID", "12") + "?Static=true&a=/Items/1/Images");
+    recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
+}
+
+#[test]
+fn downloads_playback_info_and_item_answers_go_to_the_frontend() {
+    let recorded = Recorded::start();
+    let targets = [
+        "/Items/12/Download",
+        "/emby/items/12/file",
+        "/Items/12/PlaybackInfo?UserId=1",
+        "/Items?Ids=12&Fields=MediaSources",
+        "/Users/1/Items/12",
+        "/Users/1/Items/Latest",
+        "/Users/1/Suggestions",
+        "/UserItems/Resume",
+        "/Shows/3/Episodes",
+        "/Movies/Recommendations",
+        "/Playlists/4/Items",
+        "/Albums/5/InstantMix",
+        "/Sessions",
+    ];
+    recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
+}
+
+#[test]
+fn the_rest_goes_to_the_media_server() {
+    let recorded = Recorded::start();
+    let targets = [
+        "/",
+        "/web/main.bundle.js?v=%20/videos/",
+        "/System/Info/Public",
+        "/emby/Users/Public",
+        "/Items/12/Images/Primary",
+        "/emby/Items/12/Images/Backdrop/0?tag=a%20b",
+    ];
+    recorded.assert_arrive_unchanged(&recorded.server, &targets);
+}
+
+#[tokio::test]
+async fn a_client_cannot_claim_an_address_or_a_scheme() {
+    let Recorded { frontend, sites, .. } = &Recorded::start();
+    let mut request = client().get(sites.url_of("media.example.com") + "/Videos/12/stream");
+    for name in ["x-forwarded-for", "x-real-ip", "x-forwarded-proto", "x-forwarded-host", "forwarded"] {
+        request = request.header(name, "claimed");
+    }
+    request.send().await.unwrap();
+    let arrived = &frontend.requests()[0];
+    assert!(!arrived.mentions("claimed"), "{arrived:?}");
+    assert_eq!(arrived.header("x-forwarded-for"), Some("127.0.0.1"));
+    assert_eq!(arrived.header("x-forwarded-proto"), Some("https"));
+    assert_eq!(arrived.header("host").unwrap(), format!("media.example.com:{}", sites.port()));
+}
+
+#[tokio::test]
+async fn connections_to_the_frontend_are_reused() {
+    let Recorded { frontend, sites, .. } = &Recorded::start();
+    for _ in 0..3 {
+        client().get(sites.url() + "/Items").send().await.unwrap().bytes().await.unwrap();
+    }
+    assert_eq!((frontend.request_count(), frontend.connection_count()), (3, 1));
+}
+
+#[tokio::test]
+async fn a_websocket_carries_messages_both_ways() {
+    let Recorded { server, sites, .. } = &Recorded::start();
+    let request = client()
+        .get(format!("{}/socket?ApiKey={}", sites.url(), server.add_user("alice").token))
+        .header("connection", "Upgrade")
+        .header("upgrade", "websocket")
+        .header("sec-websocket-version", "13")
+        .header("sec-websocket-key", "AAAAAAAAAAAAAAAAAAAAAA==");
+    let response = request.send().await.unwrap();
+    assert_eq!(header(&response, "upgrade"), "websocket");
+    let mut socket = response.upgrade().await.unwrap();
+
+    let mut received = Vec::new();
+    while !String::from_utf8_lossy(&received).contains("ForceKeepAlive") {
+        assert_ne!(socket.read_buf(&mut received).await.unwrap(), 0);
+    }
+    // A text frame of two bytes, with a mask of zeros.
+    socket.write_all(b"\x81\x82\0\0\0\0hi").await.unwrap();
+    socket.flush().await.unwrap();
+    eventually("the message arrives", async || server.websocket_messages() == ["hi"]).await;
+}
