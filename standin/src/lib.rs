@@ -15,6 +15,11 @@ pub mod demo;
 #[cfg(feature = "harness")]
 pub mod harness;
 pub mod media_server;
+pub mod openlist;
+#[cfg(all(feature = "harness", target_os = "linux"))]
+pub mod slow_fs;
+pub mod torbox;
+pub mod upstream;
 
 pub use content::Content;
 pub use port::Port;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::{self, JoinHandle};
@@ -29,6 +30,7 @@ use crate::{Port, Request};
 const MAX_RECORDED_REQUESTS: usize = 10_000;
 const MAX_RECORDED_BODY_BYTES: usize = 64 << 10;
 const MAX_BODY_BYTES: usize = 256 << 20;
+const HTML_FILLER_LINES: usize = 100;
 const BACKLOG: u32 = 4096;
 /// Keeps "sent" close to "received": by default the kernel takes megabytes that nobody reads.
 const SEND_BUFFER_BYTES: u32 = 256 << 10;
@@ -39,6 +41,15 @@ const REBIND_PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) struct Call {
     pub request: Request,
     pub websocket: Option<WebSocketUpgrade>,
+    pub connection: Arc<Connection>,
+}
+
+/// What outlasts one request on a kept-alive connection.
+pub(crate) struct Connection {
+    /// Cancelling this resets the connection.
+    pub reset: CancellationToken,
+    /// When a throttle lets it send again.
+    pub next_send: Mutex<Instant>,
 }
 
 type Handler = Box<dyn Fn(Call) -> BoxFuture<'static, Response> + Send + Sync>;
@@ -217,12 +228,25 @@ async fn accept(listener: TcpListener, shared: Arc<Shared>) {
 async fn converse(stream: TcpStream, peer: SocketAddr, shared: Arc<Shared>) -> io::Result<()> {
     shared.state.lock().connection_count += 1;
     stream.set_nodelay(true)?;
-    let service = service_fn(|request| answer(&shared, peer, request).map(Ok::<_, Infallible>));
+    let socket = stream.as_fd().try_clone_to_owned()?;
+    let connection =
+        Arc::new(Connection { reset: CancellationToken::new(), next_send: Mutex::new(Instant::now()) });
+    let service =
+        service_fn(|request| answer(&shared, peer, connection.clone(), request).map(Ok::<_, Infallible>));
     let serving = http1::Builder::new().writev(true).serve_connection(TokioIo::new(stream), service);
-    serving.with_upgrades().await.map_err(io::Error::other)
+    match connection.reset.run_until_cancelled(serving.with_upgrades()).await {
+        Some(outcome) => outcome.map_err(io::Error::other),
+        // Closing with no time to linger sends RST rather than FIN.
+        None => Ok(rustix::net::sockopt::set_socket_linger(socket, Some(Duration::ZERO))?),
+    }
 }
 
-async fn answer(shared: &Shared, peer: SocketAddr, request: http::Request<Incoming>) -> Response {
+async fn answer(
+    shared: &Shared,
+    peer: SocketAddr,
+    connection: Arc<Connection>,
+    request: http::Request<Incoming>,
+) -> Response {
     let (mut head, body) = request.into_parts();
     let websocket = WebSocketUpgrade::from_request_parts(&mut head, &()).await.ok();
     let Ok(body) = axum::body::to_bytes(Body::new(body), MAX_BODY_BYTES).await else {
@@ -248,7 +272,7 @@ async fn answer(shared: &Shared, peer: SocketAddr, request: http::Request<Incomi
     }
     match interceptors.iter().find_map(|intercept| intercept(&request)) {
         Some(response) => response,
-        None => (shared.handler)(Call { request, websocket }).await,
+        None => (shared.handler)(Call { request, websocket, connection }).await,
     }
 }
 
@@ -271,6 +295,14 @@ pub(crate) fn reply(status: u16, content_type: &str, body: impl Into<Body>) -> R
 
 pub(crate) fn text(status: u16, body: impl Into<Body>) -> Response {
     reply(status, "text/plain", body)
+}
+
+/// A page as long as a real provider's, so that its size does not give it away.
+pub(crate) fn html(status: u16, title: &str) -> Response {
+    let filler = "<p>Please try again later.</p>\n".repeat(HTML_FILLER_LINES);
+    let page =
+        format!("<!DOCTYPE html>\n<html><head><title>{title}</title></head><body>\n{filler}</body></html>\n");
+    reply(status, "text/html; charset=utf-8", page)
 }
 
 pub(crate) fn json(status: u16, body: &serde_json::Value) -> Response {

@@ -3,3 +3,7 @@
 
 mod harness;
 mod media_server;
+mod providers;
+#[cfg(target_os = "linux")]
+mod slow_fs;
+mod upstream;

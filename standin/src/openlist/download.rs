@@ -1,0 +1,88 @@
+//! OpenList's signs, its links, and the download routes `/d/` and `/p/`, which use real statuses.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use axum::response::Response;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+use super::{Site, State, TOKEN};
+use crate::Request;
+use crate::names::encode_path;
+use crate::server::{Call, html, redirect};
+use crate::upstream::LinkTerms;
+
+/// The `sign` of a decoded full path that expires at these Unix seconds, or never for 0.
+pub fn sign(key: &str, path: &str, expires: u64) -> String {
+    let mut mac = Hmac::<Sha256>::new_from_slice(key.as_bytes()).expect("HMAC takes a key of any length");
+    mac.update(format!("{path}:{expires}").as_bytes());
+    format!("{}:{expires}", URL_SAFE.encode(mac.finalize().into_bytes()))
+}
+
+fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+impl State {
+    fn needs_sign(&self, path: &str) -> bool {
+        !self.options.unsigned || self.password_for(path).is_some()
+    }
+
+    /// Empty where none is needed.
+    pub(super) fn sign_for(&self, path: &str) -> String {
+        let expires = self.options.sign_lifetime.map_or(0, |lifetime| (now() + lifetime).as_secs());
+        if self.needs_sign(path) { sign(TOKEN, path, expires) } else { String::new() }
+    }
+
+    fn accepts_sign(&self, path: &str, given: &str) -> bool {
+        let expires = given.rsplit_once(':').and_then(|(_, expires)| expires.parse::<u64>().ok());
+        let live = expires.filter(|&expires| expires == 0 || expires >= now().as_secs());
+        !self.needs_sign(path) || live.is_some_and(|expires| given == sign(TOKEN, path, expires))
+    }
+}
+
+impl Site {
+    pub(super) async fn answer(self: Arc<Self>, call: Call) -> Response {
+        let request = &call.request;
+        let decoded = request.decoded_path();
+        let (route, path) = match decoded.split_at_checked(2) {
+            Some((route @ ("/d" | "/p"), path)) if path.starts_with('/') => (route, path),
+            _ => return self.api(request),
+        };
+        {
+            let state = self.state.lock();
+            if !state.accepts_sign(path, &request.param("sign").unwrap_or_default()) {
+                return html(401, "sign invalid or expired");
+            }
+            if state.look_up(path) != Ok(false) {
+                return html(500, "failed link");
+            }
+            match (state.options.proxied, route) {
+                (true, _) => {}
+                (false, "/d") => return redirect(302, &self.raw_url(&state, path, request)),
+                (false, _) => return html(403, "proxy not allowed"),
+            }
+        }
+        self.provider.serve(path, &call).await
+    }
+
+    /// The provider's link, issued to the caller's User-Agent, or else a link to this site as the caller named it.
+    pub(super) fn raw_url(&self, state: &State, path: &str, request: &Request) -> String {
+        let options = &state.options;
+        if options.proxied {
+            let scheme = request.header("x-forwarded-proto").unwrap_or("http");
+            let host = request.header("x-forwarded-host").or(request.header("host")).unwrap_or_default();
+            let sign = state.sign_for(path);
+            let query = if sign.is_empty() { sign } else { format!("?sign={sign}") };
+            return format!("{scheme}://{host}/p{}{query}", encode_path(path).replace("%2B", "+"));
+        }
+        let bound_to_agent = options.links.bound_to_agent || options.fixed_agent.is_some();
+        let terms = LinkTerms { bound_to_agent, ..options.links.clone() };
+        let agent = options.fixed_agent.as_deref().or(request.header("user-agent")).unwrap_or_default();
+        let query = format!("t={}", now().as_secs());
+        self.provider_url.clone() + &self.provider.issue_link(path, &query, &terms, agent)
+    }
+}
