@@ -1,7 +1,5 @@
 //! The `reelgate` binary: commands and wiring.
 
-mod admin;
-mod catalogue;
 mod commands;
 mod service;
 

@@ -1,0 +1,51 @@
+//! The frontend's redirect for a viewer whom it has looked up before.
+
+use standin::harness::{client, location};
+use standin::media_server::{Flavour, Item, MediaServer};
+
+use super::write_films;
+use crate::suite::load::player::{Line, Player};
+use crate::suite::load::wrk::Load;
+use crate::suite::load::{Check, Served};
+use crate::suite::machine::{self, block_on};
+use crate::suite::plan::{MIB, Plan, in_turn};
+use crate::suite::report::Judged::Ratio;
+use crate::suite::report::Table;
+use crate::suite::report::Target::AtLeast;
+use crate::suite::servers::{NGINX, REELGATE, Server};
+
+pub fn run(plan: Plan, table: &Table) {
+    let folder = machine::scratch();
+    let film = write_films(folder.path(), 1, MIB).remove(0);
+    let backend = Server::reelgate_over(folder.path(), None);
+    let emby = MediaServer::start(Flavour::Emby49);
+    let item = emby.add(Item::movie(format!("/media/{}", film.name)));
+    let path = emby.stream_path(&item, &emby.add_user("viewer"));
+    let destination = format!("{}/stream", backend.origin());
+    let settings = format!(
+        "Emby: {{ url: {:?} }}\nBackend: {{ url: {destination:?}, storageBasePath: /media }}\n",
+        emby.url()
+    );
+    let frontend = Server::reelgate("frontend", &settings, None);
+    block_on(async {
+        let get = |path: &str| client().get(format!("{}{path}", frontend.origin())).send();
+        let stranger = get(&item.stream_path()).await.expect("a stranger got no answer");
+        assert_eq!(stranger.status(), 401, "viewers are not checked");
+        let link = location(&get(&path).await.expect("a viewer got no answer"));
+        Player::open(&link, &film.content, 0..MIB, Line::Loopback).await.finish(Check::EveryByte).await;
+    });
+    let nginx = Server::nginx("", &format!("return 302 {destination}/{};", film.name), None);
+    let trials = in_turn(plan.rounds(), &[(REELGATE, frontend), (NGINX, nginx)], |server| {
+        let load = Load::redirects(&format!("{}{path}", server.origin()), &destination);
+        Served::measure(server, || load.run(plan.seconds()))
+    });
+    let rates = trials.all(Served::requests_per_second);
+    table.row("redirects, warm lookup", "requests/s", &rates, Ratio, &[AtLeast(0.6), AtLeast(0.8)]);
+    table.row(
+        "the same",
+        "server CPU µs per request",
+        &trials.all(Served::cpu_micros_per_request),
+        Ratio,
+        &[],
+    );
+}

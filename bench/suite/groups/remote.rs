@@ -1,0 +1,231 @@
+//! Films from a provider that answers after 100 ms and sends 16 MiB/s on each connection.
+
+use std::ops::Range;
+use std::thread::sleep;
+use std::time::Duration;
+
+use axum::response::{Html, IntoResponse};
+use futures_util::future::join_all;
+use standin::Content;
+use standin::harness::{Rclone, eventually_blocking};
+use standin::upstream::Upstream;
+use tempfile::TempDir;
+
+use crate::suite::load::Check;
+use crate::suite::load::player::{Line, Player};
+use crate::suite::machine::{self, block_on, on_server_core};
+use crate::suite::plan::{GIB, KIB, MIB, Plan, in_turn};
+use crate::suite::report::Judged::{Difference, Median, Ratio, Worst};
+use crate::suite::report::Target::{AtLeast, AtMost, Under};
+use crate::suite::report::{Table, millis};
+use crate::suite::servers::{NGINX, RCLONE, REELGATE, Server};
+
+const LATENCY: Duration = Duration::from_millis(100);
+const BYTES_PER_SECOND: u64 = 16 * MIB;
+const VIEWERS: usize = 8;
+const FILM: &str = "/film.mkv";
+const WARM_UP: &str = "/warm-up.mkv";
+const INDEX: &str = r#"<a href="film.mkv">film.mkv</a> <a href="warm-up.mkv">warm-up.mkv</a>"#;
+/// Far in, and on nobody's block boundary.
+const SEEK: Range<u64> = 700_300_000..700_300_000 + MIB;
+/// With no request for this long, a proxy has stopped reading ahead.
+const QUIET: Duration = Duration::from_millis(400);
+
+const DIRECT: &str = "direct";
+const ROUTES: [(&str, Route); 4] = [
+    (REELGATE, Route::Reelgate("")),
+    (DIRECT, Route::Direct),
+    (RCLONE, Route::Rclone),
+    (NGINX, Route::Nginx),
+];
+const PROXIES: [&str; 3] = [REELGATE, RCLONE, NGINX];
+
+#[derive(Clone, Copy)]
+enum Route {
+    Direct,
+    /// With these settings.
+    Reelgate(&'static str),
+    Rclone,
+    Nginx,
+}
+
+enum Proxy {
+    None,
+    Reelgate(Server),
+    Rclone { process: Rclone, _cache: TempDir },
+    Nginx { server: Server, _cache: TempDir },
+}
+
+/// A provider with one film, and a proxy that has never seen that film.
+struct Stage {
+    proxy: Proxy,
+    provider: Upstream,
+    film: Content,
+}
+
+pub fn start_and_seek(plan: Plan, table: &Table) {
+    let film_bytes = plan.pick(64 * MIB, 8 * MIB);
+    let starts =
+        in_turn(plan.long_rounds(), &ROUTES, |&route| Stage::new(route, film_bytes).start_together());
+    let work = format!("{VIEWERS} viewers start one {} MiB film", film_bytes / MIB);
+    let fetched = starts.of(&PROXIES, |start| start.fetched);
+    table.row(&work, "bytes fetched ÷ its size", &fetched, Worst, &[AtMost(1.02)]);
+    let first_bytes = starts.all(|start| millis(start.slowest_first_byte));
+    table.row("the same", "slowest first byte, ms", &first_bytes, Difference, &[AtMost(20.0)]);
+
+    let seeks = in_turn(plan.rounds(), &ROUTES, |&route| Stage::new(route, GIB).seek_twice());
+    let cold = seeks.all(|seek| millis(seek.cold));
+    table.row("cold far seek", "first byte, ms", &cold, Difference, &[AtMost(20.0)]);
+    let again = seeks.of(&PROXIES, |seek| millis(seek.again));
+    table.row("the same seek again", "first byte, ms", &again, Median, &[Under(5.0)]);
+    let requests = seeks.of(&PROXIES, |seek| seek.requests_again as f64);
+    table.row("the same", "requests to the provider", &requests, Worst, &[AtMost(0.0)]);
+
+    memory(plan, table);
+}
+
+fn memory(plan: Plan, table: &Table) {
+    let sizes = [
+        (REELGATE, plan.pick(GIB, 64 * MIB)),
+        ("with an eighth of the size,", plan.pick(128 * MIB, 8 * MIB)),
+    ];
+    let peaks = in_turn(plan.long_rounds(), &sizes, |&film_bytes| {
+        let stage = Stage::new(Route::Reelgate(""), film_bytes);
+        stage.provider.set_rate(None);
+        stage.provider.set_latency(Duration::ZERO);
+        block_on(stage.watch(FILM, 0, 0..film_bytes));
+        let Proxy::Reelgate(server) = &stage.proxy else { unreachable!("the route is Reelgate's") };
+        server.usage().peak_rss_bytes as f64 / MIB as f64
+    });
+    let work = format!("caching a {} MiB film", sizes[0].1 / MIB);
+    table.row(&work, "peak MiB resident", &peaks.all(|&peak| peak), Ratio, &[AtMost(1.25)]);
+}
+
+pub fn throttled(plan: Plan, table: &Table) {
+    let film_bytes = plan.pick(512 * MIB, 64 * MIB);
+    // A single connection gets a quarter of the film, so that the first wait weighs the same in both.
+    let routes = [
+        (REELGATE, (Route::Reelgate("Upstreams: { maxConnections: 4 }\n"), film_bytes)),
+        ("one connection", (Route::Direct, film_bytes / 4)),
+    ];
+    let trials = in_turn(plan.long_rounds(), &routes, |&(route, len)| {
+        let stage = Stage::new(route, len);
+        let (_, whole) = block_on(stage.watch(FILM, 0, 0..len));
+        let rate = (len / MIB) as f64 / whole.as_secs_f64();
+        (rate, stage.bytes_fetched() - len, stage.provider.peak_transfers())
+    });
+    let work = format!("one viewer, {} MiB, `maxConnections: 4`", film_bytes / MIB);
+    table.row(&work, "MiB/s", &trials.all(|trial| trial.0), Ratio, &[AtLeast(3.5)]);
+    let twice = trials.of(&[REELGATE], |trial| trial.1 as f64);
+    table.row("the same", "bytes fetched twice", &twice, Worst, &[AtMost(0.0)]);
+    let connections = trials.of(&[REELGATE], |trial| trial.2 as f64);
+    table.row("the same", "most transfers at once", &connections, Worst, &[AtMost(4.0)]);
+}
+
+struct Start {
+    slowest_first_byte: Duration,
+    fetched: f64,
+}
+
+struct Seek {
+    cold: Duration,
+    again: Duration,
+    requests_again: usize,
+}
+
+impl Stage {
+    fn new(route: Route, film_bytes: u64) -> Self {
+        let (provider, film) = (Upstream::start(), Content::seeded(1, film_bytes));
+        provider.put(FILM, film.clone());
+        provider.put(WARM_UP, Content::seeded(1, 64 * KIB));
+        provider.intercept(|request| (request.path == "/").then(|| Html(INDEX).into_response()));
+        let proxy = Proxy::start(route, &provider);
+        // Another film first, so that what a proxy does only once, such as rclone's listing, is not timed.
+        let mut stage = Self { proxy, provider, film: Content::seeded(1, 64 * KIB) };
+        block_on(stage.watch(WARM_UP, 0, 0..64 * KIB));
+        stage.film = film;
+        stage.provider.reset_counts();
+        stage.provider.set_latency(LATENCY);
+        stage.provider.set_rate(BYTES_PER_SECOND);
+        stage
+    }
+
+    /// The times to the first byte and to the last.
+    async fn watch(&self, path: &str, viewer: usize, range: Range<u64>) -> (Duration, Duration) {
+        let url = match &self.proxy {
+            Proxy::None => self.provider.url_of(path),
+            Proxy::Reelgate(server) => {
+                server.links(&self.provider.url_of(path), viewer..viewer + 1).remove(0)
+            }
+            Proxy::Rclone { process, .. } => process.url() + path,
+            Proxy::Nginx { server, .. } => server.origin().to_owned() + path,
+        };
+        let mut player = Player::open(&url, &self.film, range, Line::Loopback).await;
+        (player.first_byte().await, player.finish(Check::EveryByte).await)
+    }
+
+    fn start_together(&self) -> Start {
+        let times =
+            block_on(join_all((0..VIEWERS).map(|viewer| self.watch(FILM, viewer, 0..self.film.len()))));
+        Start {
+            slowest_first_byte: times.iter().map(|(first_byte, _)| *first_byte).max().unwrap_or_default(),
+            fetched: self.bytes_fetched() as f64 / self.film.len() as f64,
+        }
+    }
+
+    fn seek_twice(&self) -> Seek {
+        let (cold, _) = block_on(self.watch(FILM, 0, SEEK));
+        let before = self.requests_once_quiet();
+        let (again, _) = block_on(self.watch(FILM, 0, SEEK));
+        Seek { cold, again, requests_again: self.requests_once_quiet() - before }
+    }
+
+    fn requests_once_quiet(&self) -> usize {
+        eventually_blocking("the provider gets no more requests", || {
+            let before = self.provider.request_count();
+            sleep(QUIET);
+            self.provider.request_count() == before
+        });
+        self.provider.request_count()
+    }
+
+    fn bytes_fetched(&self) -> u64 {
+        self.requests_once_quiet();
+        self.provider.bytes_sent()
+    }
+}
+
+impl Proxy {
+    fn start(route: Route, provider: &Upstream) -> Self {
+        let cache = machine::scratch();
+        let folder = cache.path().to_str().expect("the target folder's path is not UTF-8");
+        match route {
+            Route::Direct => Self::None,
+            Route::Reelgate(settings) => Self::Reelgate(Server::reelgate("backend", settings, None)),
+            Route::Rclone => {
+                let url = provider.url();
+                let flags = ["--http-url", &url, "--vfs-cache-mode", "full", "--cache-dir", folder];
+                let process = on_server_core(|| Rclone::serve("http", ":http:", &flags));
+                Self::Rclone { process, _cache: cache }
+            }
+            Route::Nginx => {
+                let http = format!(
+                    "proxy_cache_path {folder:?} keys_zone=films:1m use_temp_path=off;
+                     upstream provider {{ server {}; keepalive 8; }}",
+                    provider.addr()
+                );
+                let location = r#"
+                    slice 1m;
+                    proxy_cache films;
+                    proxy_cache_key $uri$slice_range;
+                    proxy_cache_valid 200 206 1h;
+                    proxy_cache_lock on;
+                    proxy_http_version 1.1;
+                    proxy_set_header Connection "";
+                    proxy_set_header Range $slice_range;
+                    proxy_pass http://provider;"#;
+                Self::Nginx { server: Server::nginx(&http, location, None), _cache: cache }
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! How much is measured, and the taking of turns.
+
+use super::report::Figures;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+
+#[derive(Clone, Copy)]
+pub enum Plan {
+    Full,
+    Quick,
+}
+
+impl Plan {
+    pub fn pick<T>(self, full: T, quick: T) -> T {
+        match self {
+            Self::Full => full,
+            Self::Quick => quick,
+        }
+    }
+
+    /// Rounds of a trial that takes a few seconds.
+    pub fn rounds(self) -> usize {
+        self.pick(5, 1)
+    }
+
+    /// Rounds of a trial that takes longer.
+    pub fn long_rounds(self) -> usize {
+        self.pick(3, 1)
+    }
+
+    /// The length of one round of steady load.
+    pub fn seconds(self) -> u64 {
+        self.pick(3, 1)
+    }
+}
+
+/// What each round gave, for each named contestant.
+pub struct Trials<T>(Vec<(&'static str, Vec<T>)>);
+
+/// Gives each contestant one trial a round. The order rotates, so that drift favours nobody.
+pub fn in_turn<C, T>(
+    rounds: usize,
+    contestants: &[(&'static str, C)],
+    mut trial: impl FnMut(&C) -> T,
+) -> Trials<T> {
+    let mut results: Vec<_> = contestants.iter().map(|(name, _)| (*name, Vec::new())).collect();
+    for round in 0..rounds {
+        for index in (0..contestants.len()).map(|turn| (round + turn) % contestants.len()) {
+            results[index].1.push(trial(&contestants[index].1));
+        }
+    }
+    Trials(results)
+}
+
+impl<T> Trials<T> {
+    /// One figure of every trial, for all contestants.
+    pub fn all(&self, figure: impl Fn(&T) -> f64) -> Vec<Figures> {
+        self.0.iter().map(|(name, trials)| Figures::new(name, trials.iter().map(&figure))).collect()
+    }
+
+    /// The same for the named contestants, in the given order.
+    pub fn of(&self, names: &[&str], figure: impl Fn(&T) -> f64) -> Vec<Figures> {
+        let all = self.all(figure);
+        let find = |name| all.iter().find(|figures| figures.name == name).expect("no such contestant");
+        names.iter().map(|&name| find(name).clone()).collect()
+    }
+
+    pub fn median_of(&self, name: &str, figure: impl Fn(&T) -> f64) -> f64 {
+        self.of(&[name], figure)[0].median()
+    }
+}
