@@ -23,10 +23,10 @@ const LINK_LIFE: Duration = Duration::from_secs(3600);
 const NGINX_LINK_EXPIRES: u64 = 4_000_000_000;
 
 /// The defaults would log each request, close a connection after 1,000, and open the file anew each time.
+/// `tcp_nopush` is left off: on loopback it makes each 64 KiB range wait for a delayed ACK.
 const NGINX_TUNING: &str = "
     access_log off;
     sendfile on;
-    tcp_nopush on;
     keepalive_requests 100000000;
     open_file_cache max=1000;";
 

@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 
 use standin::Content;
 
+use super::load::Served;
 use super::load::command::Cost;
 use super::machine;
 use super::plan::{Plan, Trials};
@@ -41,6 +42,19 @@ pub const GROUPS: &[Group] = &[
     Group { name: "library", title: "Syncing the strm tree", run: library::run },
     Group { name: "mount", title: "Reading through the mount", run: mount::run },
 ];
+
+/// A rate compares servers only if they were the slower side, which the further rows show.
+fn report_rate(table: &Table, work: &str, trials: &Trials<Served>, targets: &[Target]) {
+    table.row(work, "requests/s", &trials.all(Served::requests_per_second), Judged::Ratio, targets);
+    table.row(
+        "the same",
+        "server CPU µs per request",
+        &trials.all(Served::cpu_micros_per_request),
+        Judged::Ratio,
+        &[],
+    );
+    table.row("the same", "% of its core in use", &trials.all(Served::busy_percent), Judged::Median, &[]);
+}
 
 /// Growth counts as linear if ten times as many cost at most a quarter more each, which allows for noise.
 fn report_growth(table: &Table, things: &str, unit: &str, counts: [usize; 2], each: [f64; 2]) {

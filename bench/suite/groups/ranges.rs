@@ -6,7 +6,7 @@ use std::io;
 use standin::upstream::Upstream;
 use tempfile::TempDir;
 
-use super::{Film, write_films};
+use super::{Film, report_rate, write_films};
 use crate::suite::load::wrk::{self, Load};
 use crate::suite::load::{Served, http2};
 use crate::suite::machine::{self, block_on};
@@ -23,15 +23,7 @@ const CPU_PER_GIB: &str = "server CPU s per GiB";
 pub fn files(plan: Plan, table: &Table) {
     let stage = Stage::new(plan, None);
     let small = stage.over_http1(&stage.film.name, SMALL_BYTES);
-    let rates = small.all(Served::requests_per_second);
-    table.row("64 KiB ranges", "requests/s", &rates, Ratio, &[AtLeast(1.0), AtLeast(1.25)]);
-    table.row(
-        "the same",
-        "server CPU µs per request",
-        &small.all(Served::cpu_micros_per_request),
-        Ratio,
-        &[],
-    );
+    report_rate(table, "64 KiB ranges", &small, &[AtLeast(1.0), AtLeast(1.25)]);
     let large = stage.over_http1(&stage.film.name, LARGE_BYTES).all(Served::cpu_seconds_per_gib);
     table.row("8 MiB ranges", CPU_PER_GIB, &large, Ratio, &[AtMost(1.15), AtMost(1.0)]);
 }

@@ -3,13 +3,12 @@
 use standin::harness::{client, location};
 use standin::media_server::{Flavour, Item, MediaServer};
 
-use super::write_films;
+use super::{report_rate, write_films};
 use crate::suite::load::player::{Line, Player};
 use crate::suite::load::wrk::Load;
 use crate::suite::load::{Check, Served};
 use crate::suite::machine::{self, block_on};
 use crate::suite::plan::{MIB, Plan, in_turn};
-use crate::suite::report::Judged::Ratio;
 use crate::suite::report::Table;
 use crate::suite::report::Target::AtLeast;
 use crate::suite::servers::{NGINX, REELGATE, Server};
@@ -39,13 +38,5 @@ pub fn run(plan: Plan, table: &Table) {
         let load = Load::redirects(&format!("{}{path}", server.origin()), &destination);
         Served::measure(server, || load.run(plan.seconds()))
     });
-    let rates = trials.all(Served::requests_per_second);
-    table.row("redirects, warm lookup", "requests/s", &rates, Ratio, &[AtLeast(0.6), AtLeast(0.8)]);
-    table.row(
-        "the same",
-        "server CPU µs per request",
-        &trials.all(Served::cpu_micros_per_request),
-        Ratio,
-        &[],
-    );
+    report_rate(table, "redirects, warm lookup", &trials, &[AtLeast(0.6), AtLeast(0.8)]);
 }

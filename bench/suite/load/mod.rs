@@ -48,6 +48,10 @@ impl Served {
         self.cpu.as_secs_f64() * GIB as f64 / self.done.bytes as f64
     }
 
+    pub fn busy_percent(&self) -> f64 {
+        100.0 * self.cpu.div_duration_f64(self.done.elapsed)
+    }
+
     pub fn cpu_micros_per_request(&self) -> f64 {
         self.cpu.as_secs_f64() * 1e6 / self.done.requests as f64
     }
