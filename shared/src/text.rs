@@ -38,18 +38,35 @@ fn decode_wide(bytes: &[u8]) -> Option<String> {
 
 /// UTF-8 or a legacy code page, line by line: a comment added in another editor spoils nothing else.
 fn decode_narrow(bytes: &[u8]) -> String {
-    let lines = || bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r'));
-    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    for line in lines().filter(|line| str::from_utf8(line).is_err()) {
-        detector.feed(line, false);
-    }
-    detector.feed(b"", true);
-    let legacy = detector.guess(None, Utf8Detection::Deny);
-    lines()
+    let legacy = guess_code_page(bytes);
+    lines(bytes)
         .map(|line| {
             str::from_utf8(line).map_or_else(|_| legacy.decode_without_bom_handling(line).0, Into::into)
         })
         .collect()
+}
+
+fn guess_code_page(bytes: &[u8]) -> &'static Encoding {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    for line in lines(bytes).filter(|line| str::from_utf8(line).is_err()) {
+        detector.feed(line, false);
+    }
+    detector.feed(b"", true);
+    detector.guess(None, Utf8Detection::Deny)
+}
+
+fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r'))
+}
+
+/// The number of the first line whose text before any `#` [`decode`] has to guess at, and its guess.
+pub(crate) fn first_guess(bytes: &[u8]) -> Option<(usize, &'static str)> {
+    let is_guessed = |line: &[u8]| {
+        let uncommented = line.split(|&byte| byte == b'#').next().unwrap_or_default();
+        !uncommented.is_ascii() && str::from_utf8(line).is_err()
+    };
+    let index = bytes.split(|&byte| byte == b'\n').position(is_guessed)?;
+    decode_wide(bytes).is_none().then(|| (index + 1, guess_code_page(bytes).name()))
 }
 
 #[cfg(test)]

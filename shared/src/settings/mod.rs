@@ -137,7 +137,11 @@ impl Settings {
     }
 
     pub fn parse(bytes: &[u8], environment: &Environment, role: Role) -> Result<Self, SettingsError> {
-        Self::build(Some(&text::decode(bytes)), environment, role)
+        let mut settings = Self::build(Some(&text::decode(bytes)), environment, role)?;
+        settings.warnings.extend(text::first_guess(bytes).map(|(line, code_page)| {
+            format!("line {line} is not UTF-8 and was read as {code_page}, which may be wrong; save the file as UTF-8")
+        }));
+        Ok(settings)
     }
 
     fn build(yaml: Option<&str>, environment: &Environment, role: Role) -> Result<Self, SettingsError> {

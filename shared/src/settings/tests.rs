@@ -68,6 +68,25 @@ fn pilipilis_backend_file_loads() {
 }
 
 #[test]
+fn a_file_pasted_from_a_web_page_loads() {
+    let yaml = format!("```yaml\n{SECRET}Server：\n\u{a0}\u{a0}port:\u{a0}81\nStorageBasePath：/a：b\n```\n");
+    let settings = with_environment(&yaml, &[]).unwrap();
+    assert_eq!(settings.server.port, Some(81));
+    assert_eq!(settings.storage_base_path.unwrap().to_str(), Some("/a：b"));
+}
+
+#[test]
+fn a_guessed_code_page_is_told_unless_only_comments_depend_on_it() {
+    let warnings = |value: &str| {
+        let yaml = format!("{SECRET}StorageBasePath: {value} # 这是一个中文注释，说明电影的位置\n");
+        let bytes = encoding_rs::GBK.encode(&yaml).0;
+        Settings::parse(&bytes, &Environment::default(), Role::Backend).unwrap().warnings.join("")
+    };
+    assert_eq!(warnings("/films"), "");
+    assert!(warnings("/电影").starts_with("line 2 is not UTF-8 and was read as GBK"));
+}
+
+#[test]
 fn a_port_in_the_url_wins_even_if_it_is_the_default() {
     let settings =
         with_environment(&format!("{SECRET}Emby: {{ url: 'https://tv.test:443/', port: 8096 }}"), &[]);

@@ -36,7 +36,7 @@ impl Value {
 }
 
 pub(super) fn parse(yaml: &str) -> Result<Node, SettingsError> {
-    let yaml = plain_indentation(yaml);
+    let yaml = plain_punctuation(yaml);
     let mut builder = Builder { events: Parser::new_from_str(&yaml), anchors: HashMap::new(), weight: 0 };
     let mut root = Node::default();
     while let Some(document) = builder.node(0)? {
@@ -54,11 +54,20 @@ pub(super) fn parse(yaml: &str) -> Result<Node, SettingsError> {
     Ok(root)
 }
 
-/// Text copied from a web page is often indented with no-break spaces.
-fn plain_indentation(yaml: &str) -> String {
+/// Text copied from a web page brings no-break spaces and its code fence, and a Chinese keyboard types
+/// a wide colon. Only what stands before a value is changed, and every line keeps its number.
+fn plain_punctuation(yaml: &str) -> String {
     let lines = yaml.split_inclusive('\n').map(|line| {
-        let text = line.trim_start_matches([' ', '\u{a0}']);
-        " ".repeat(line[..line.len() - text.len()].chars().count()) + text
+        if line.starts_with("```") {
+            return format!("#{line}");
+        }
+        let text = line.trim_start_matches([' ', '\u{a0}', '-']);
+        let indent = line[..line.len() - text.len()].replace('\u{a0}', " ");
+        let (key, rest) = text.split_at(text.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(0));
+        match rest.strip_prefix(":\u{a0}").or_else(|| rest.strip_prefix('：')).filter(|_| !key.is_empty()) {
+            Some(value) => format!("{indent}{key}: {}", value.trim_start_matches('\u{a0}')),
+            None => indent + text,
+        }
     });
     lines.collect()
 }
