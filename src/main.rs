@@ -1,5 +1,7 @@
 //! The `reelgate` binary: commands and wiring.
 
+mod admin;
+mod catalogue;
 mod commands;
 mod service;
 

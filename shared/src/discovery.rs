@@ -1,7 +1,7 @@
 //! Finding a service by its DNS SRV records, as Consul and Kubernetes publish them.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -11,7 +11,7 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{RData, Record};
 
-use crate::settings::{DnsSettings, Listen};
+use crate::settings::{BaseUrl, DnsSettings, Listen};
 
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ENDPOINTS: usize = 256;
@@ -25,6 +25,18 @@ pub struct Endpoint {
     pub port: u16,
     pub priority: u16,
     pub weight: u16,
+}
+
+impl Endpoint {
+    /// `base` with this host and port. Plain http goes by the address; https needs the name for its certificate.
+    pub fn in_place_of(&self, base: &BaseUrl) -> String {
+        let url = base.url();
+        let authority = match self.address.filter(|_| url.scheme() == "http") {
+            Some(address) => SocketAddr::new(address, self.port).to_string(),
+            None => format!("{}:{}", self.host, self.port),
+        };
+        format!("{}://{authority}{}", url.scheme(), url.path().trim_end_matches('/'))
+    }
 }
 
 #[derive(Clone)]

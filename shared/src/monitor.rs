@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 
 use parking_lot::Mutex;
-use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::encoding::{EncodeLabelSet, prometheus_text};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -126,7 +126,7 @@ impl Monitor {
         self.health.lock().values().cloned().collect()
     }
 
-    /// Every metric, in the OpenMetrics text format.
+    /// Every metric, in the Prometheus text format.
     pub fn metrics(&self) -> String {
         let mut registry = Registry::with_prefix("reelgate");
         for (name, help, outcomes) in [
@@ -155,7 +155,7 @@ impl Monitor {
         }
         registry.register("part_up", "Whether a part that Reelgate depends on works", up);
         let mut page = String::new();
-        text::encode(&mut page, &registry).expect("writing to a string cannot fail");
+        prometheus_text::encode(&mut page, &registry).expect("writing to a string cannot fail");
         page
     }
 }

@@ -1,122 +1,91 @@
-//! A serving process from start to end: its roles, their port, reloads and the drain.
+//! A serving process from start to end: its ports, its roles, reloads and the drain.
 
 mod reload;
+mod roles;
 mod signals;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::Context;
-use backend::Backend;
-use frontend::Frontend;
 use shared::monitor::Monitor;
-use shared::serve::{Handler, Peer, Request, Response, Server};
-use shared::settings::{Host, Listen, Role, Settings, SettingsError};
+use shared::serve::Server;
+use shared::settings::{AdminSettings, Host, Listen, Role, Settings, SettingsError};
 use shared::store::Store;
-use tokio_util::sync::CancellationToken;
+use tokio::net::TcpListener;
 
 use self::reload::Reloader;
+use self::roles::Roles;
 pub use self::signals::Signals;
-
-#[derive(Clone)]
-enum Roles {
-    Frontend(Arc<Frontend>),
-    Backend(Arc<Backend>),
-    Both(Arc<Both>),
-}
-
-struct Both {
-    frontend: Arc<Frontend>,
-    backend: Arc<Backend>,
-}
-
-impl Handler for Both {
-    async fn handle(&self, request: Request, peer: &Peer) -> Response {
-        if self.backend.claims(&request) {
-            self.backend.handle(request, peer).await
-        } else {
-            self.frontend.handle(request, peer).await
-        }
-    }
-}
-
-impl Roles {
-    async fn start(
-        role: Role,
-        settings: &Settings,
-        monitor: &Arc<Monitor>,
-        store: &Arc<Store>,
-    ) -> anyhow::Result<Self> {
-        let frontend =
-            || Frontend::start(settings, monitor.clone(), store.clone()).context("the frontend cannot start");
-        let backend = async || {
-            Backend::start(settings, monitor.clone(), store.clone()).await.context("the backend cannot start")
-        };
-        Ok(match (role.has_frontend(), role.has_backend()) {
-            (true, true) => Self::Both(Arc::new(Both { frontend: frontend()?, backend: backend().await? })),
-            (true, false) => Self::Frontend(frontend()?),
-            (false, _) => Self::Backend(backend().await?),
-        })
-    }
-
-    fn name(&self) -> &'static str {
-        match self {
-            Self::Frontend(_) => "frontend",
-            Self::Backend(_) => "backend",
-            Self::Both(_) => "frontend and backend",
-        }
-    }
-
-    fn frontend(&self) -> Option<&Arc<Frontend>> {
-        match self {
-            Self::Frontend(frontend) => Some(frontend),
-            Self::Backend(_) => None,
-            Self::Both(both) => Some(&both.frontend),
-        }
-    }
-
-    fn backend(&self) -> Option<&Arc<Backend>> {
-        match self {
-            Self::Frontend(_) => None,
-            Self::Backend(backend) => Some(backend),
-            Self::Both(both) => Some(&both.backend),
-        }
-    }
-
-    async fn serve(self, server: Server, stop: CancellationToken) {
-        match self {
-            Self::Frontend(frontend) => server.serve(frontend, stop).await,
-            Self::Backend(backend) => server.serve(backend, stop).await,
-            Self::Both(both) => server.serve(both, stop).await,
-        }
-    }
-}
+use crate::admin::{self, Guard, Subject};
 
 pub struct Service {
     server: Server,
-    address: SocketAddr,
-    roles: Roles,
+    admin: Option<AdminPort>,
+    store: Arc<Store>,
     reloader: Reloader,
 }
 
+struct AdminPort {
+    listener: TcpListener,
+    address: SocketAddr,
+    guard: Arc<Guard>,
+}
+
+impl AdminPort {
+    async fn bind(settings: &AdminSettings) -> anyhow::Result<Option<Self>> {
+        let Some(Listen(wanted)) = settings.listen else { return Ok(None) };
+        let listener = TcpListener::bind(wanted)
+            .await
+            .with_context(|| format!("Admin.listen: cannot listen on {wanted}"))?;
+        let address = listener.local_addr()?;
+        Ok(Some(Self { listener, address, guard: Guard::new(address, settings.token.clone()).into() }))
+    }
+}
+
 impl Service {
-    /// Takes the port and starts the roles. Clients wait in the backlog until [`Self::serve`].
-    pub async fn start(written: Settings, role: Role, listen: Option<Listen>) -> anyhow::Result<Self> {
-        let wanted = listen.map_or(written.server.address(role), |listen| listen.0);
-        let server = Server::bind(wanted, &written.server)?;
+    /// Takes the ports and starts the roles. Clients wait in the backlog until [`Self::serve`].
+    pub async fn start(at_start: Settings, role: Role, listen: Option<Listen>) -> anyhow::Result<Self> {
+        let wanted = listen.map_or(at_start.server.address(role), |listen| listen.0);
+        let server = Server::bind(wanted, &at_start.server)?;
+        let admin = AdminPort::bind(&at_start.admin).await?;
         let address = server.address()?;
-        let settings = listening_at(address, written.clone());
+        let in_force = listening_at(address, at_start.clone());
         let monitor = Arc::<Monitor>::default();
-        let store = Store::new(&settings.redis, monitor.clone());
-        let roles = Roles::start(role, &settings, &monitor, &store).await?;
-        let reloader =
-            Reloader { roles: roles.clone(), monitor, address, at_start: written, in_force: settings };
-        Ok(Self { server, address, roles, reloader })
+        let store = Store::new(&in_force.redis, monitor.clone());
+        let roles = Roles::start(role, &in_force, &monitor, &store).await?;
+        let guard = admin.as_ref().map(|admin| admin.guard.clone());
+        Ok(Self {
+            server,
+            admin,
+            store,
+            reloader: Reloader { roles, monitor, guard, address, at_start, in_force },
+        })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.reloader.address
+    }
+
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin.as_ref().map(|admin| admin.address)
     }
 
     /// Serves until a signal says stop, then drains. SIGHUP takes new settings from `load`.
     pub async fn serve(self, signals: Signals, load: impl Load) {
-        let Self { server, address, roles, reloader } = self;
+        let Self { server, admin, store, reloader } = self;
+        let (roles, address) = (reloader.roles.clone(), reloader.address);
+        if let Some(AdminPort { listener, address, guard }) = admin {
+            let subject = Subject {
+                role: roles.name(),
+                backend: roles.backend().cloned(),
+                monitor: reloader.monitor.clone(),
+                store,
+                has_redis: reloader.at_start.redis.url.is_some(),
+            };
+            tokio::spawn(admin::serve(listener, guard, subject));
+            tracing::info!(url = format!("http://{address}/"), "serving the status page");
+        }
         let Signals { stop, hangups } = signals;
         let reloads = tokio::spawn(reloader.follow(hangups, load, stop.clone()));
         tracing::info!(role = roles.name(), version = env!("CARGO_PKG_VERSION"), %address, "listening");
@@ -138,7 +107,7 @@ pub trait Load: Fn() -> Result<Settings, SettingsError> + Clone + Send + Sync + 
 impl<F: Fn() -> Result<Settings, SettingsError> + Clone + Send + Sync + 'static> Load for F {}
 
 /// The roles derive their own URL from `Server`, so it must name the port that is really held.
-fn listening_at(address: SocketAddr, mut settings: Settings) -> Settings {
+pub fn listening_at(address: SocketAddr, mut settings: Settings) -> Settings {
     settings.server.host = Host(address.ip());
     settings.server.port = Some(address.port());
     settings

@@ -10,10 +10,12 @@ use tokio::signal::unix::Signal;
 use tokio_util::sync::CancellationToken;
 
 use super::{Load, Roles};
+use crate::admin::Guard;
 
 pub(super) struct Reloader {
     pub roles: Roles,
     pub monitor: Arc<Monitor>,
+    pub guard: Option<Arc<Guard>>,
     pub address: SocketAddr,
     /// As they were written, before `--listen`.
     pub at_start: Settings,
@@ -45,6 +47,9 @@ impl Reloader {
         settings.server.tls.clone_from(&self.at_start.server.tls);
         settings.cache.clone_from(&self.at_start.cache);
         self.apply(&settings).await?;
+        if let Some(guard) = &self.guard {
+            guard.set_token(settings.admin.token.clone());
+        }
         logging::follow(&settings);
         if !waiting.is_empty() {
             tracing::warn!(keys = waiting.join(", "), "these changes need a restart");

@@ -1,0 +1,85 @@
+//! SVG path data for the throughput chart and for a film's spans.
+
+use std::ops::Range;
+
+use super::throughput::{SAMPLE_INTERVAL, Sample};
+
+/// The chart's `viewBox`, as in the template.
+const CHART_WIDTH: f64 = 600.0;
+const CHART_HEIGHT: f64 = 100.0;
+/// A young process's chart is this wide, and grows from there.
+const LEAST_SAMPLES: usize = 31;
+/// 1 Mbit/s, so that a trickle does not fill the chart.
+const LEAST_SCALE: u64 = 125_000;
+
+/// The width of a bar's `viewBox`, as in the template. It bounds the path however many spans there are.
+const BAR_STEPS: u64 = 400;
+
+pub struct Chart {
+    pub sent: String,
+    pub fetched: String,
+    /// The bytes a second at the top edge.
+    pub scale: u64,
+    pub span: std::time::Duration,
+}
+
+impl Chart {
+    /// `samples` are newest first, and are drawn from the right edge.
+    pub fn of(samples: &[Sample]) -> Self {
+        let steps = samples.len().max(LEAST_SAMPLES) - 1;
+        let scale =
+            round_scale(samples.iter().map(|sample| sample.sent.max(sample.fetched)).max().unwrap_or(0));
+        let area = |rate: fn(&Sample) -> u64| {
+            let points = samples.iter().enumerate().map(|(age, sample)| {
+                let x = CHART_WIDTH * (1.0 - age as f64 / steps as f64);
+                format!("L{x:.1} {:.1}", CHART_HEIGHT * (1.0 - rate(sample) as f64 / scale as f64))
+            });
+            format!("M{CHART_WIDTH} {CHART_HEIGHT}{}V{CHART_HEIGHT}", points.collect::<String>())
+        };
+        let span = SAMPLE_INTERVAL * steps as u32;
+        Self { sent: area(|sample| sample.sent), fetched: area(|sample| sample.fetched), scale, span }
+    }
+}
+
+/// The first of 1, 2, 5, 10, 20… Mbit/s that holds `peak`.
+fn round_scale(peak: u64) -> u64 {
+    let decades = std::iter::successors(Some(LEAST_SCALE), |scale| scale.checked_mul(10));
+    decades
+        .flat_map(|decade| [1, 2, 5].map(|step| decade.saturating_mul(step)))
+        .find(|&scale| scale >= peak)
+        .unwrap_or(peak)
+}
+
+/// A line along the bar for each span. They are rounded outwards, so that the smallest still shows.
+pub fn bar(spans: &[Range<u64>], length: u64) -> String {
+    let scaled = |offset: u64| u128::from(offset) * u128::from(BAR_STEPS);
+    let length = u128::from(length.max(1));
+    let mut runs: Vec<Range<u128>> = Vec::new();
+    for span in spans {
+        let run = scaled(span.start) / length..scaled(span.end).div_ceil(length);
+        match runs.last_mut() {
+            Some(last) if run.start <= last.end => last.end = run.end,
+            _ => runs.push(run),
+        }
+    }
+    runs.iter().map(|run| format!("M{} 1H{}", run.start, run.end)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bar_shows_the_smallest_span_and_stays_short_for_the_most() {
+        let length = 40_000_000_000;
+        assert_eq!(bar(&[0..length / 4, length - 1..length], length), "M0 1H100M399 1H400");
+        let crumbs: Vec<_> = (0..100_000).map(|index| index * 400_000..index * 400_000 + 1).collect();
+        assert_eq!(bar(&crumbs, length), "M0 1H400");
+    }
+
+    #[test]
+    fn the_chart_has_the_present_at_its_right_and_a_round_scale() {
+        let chart = Chart::of(&[Sample { sent: 3_125_000, fetched: 0 }, Sample::default()]);
+        assert_eq!((chart.scale * 8, &*chart.sent), (50_000_000, "M600 100L600.0 50.0L580.0 100.0V100"));
+    }
+}

@@ -1,0 +1,126 @@
+//! Who may see the admin port, and who may act through it.
+//!
+//! | Threat | Defence |
+//! |---|---|
+//! | a stranger | the token, as a bearer token or as the password of basic authentication |
+//! | a site whose name is pointed at loopback | with no token, `Host` must be a loopback name |
+//! | a site that posts a form here | a key that only our own forms hold, and `Sec-Fetch-Site` |
+//! | a site that frames the page | `frame-ancestors` |
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, PoisonError, RwLock};
+
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::uri::Authority;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use shared::files;
+use shared::settings::Secret;
+
+/// Scripts send this in place of the form key. Another site's page cannot, without our consent.
+const SCRIPT_HEADER: &str = "x-reelgate-action";
+
+const HEADERS: [(&str, &str); 5] = [
+    (
+        "content-security-policy",
+        "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; base-uri 'none'; \
+         frame-ancestors 'none'",
+    ),
+    ("x-content-type-options", "nosniff"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "same-origin"),
+    ("cache-control", "no-store"),
+];
+
+pub struct Guard {
+    token: RwLock<Option<Secret>>,
+    on_loopback: bool,
+    form_key: Secret,
+}
+
+impl Guard {
+    pub fn new(address: SocketAddr, token: Option<Secret>) -> Self {
+        let form_key = files::random_hex(16).as_str().into();
+        Self { token: token.into(), on_loopback: address.ip().is_loopback(), form_key }
+    }
+
+    /// A reload cannot move the port, so one that is open to the network keeps its last token.
+    pub fn set_token(&self, token: Option<Secret>) {
+        if token.is_some() || self.on_loopback {
+            *self.token.write().unwrap_or_else(PoisonError::into_inner) = token;
+        }
+    }
+
+    pub(super) fn form_key(&self) -> &str {
+        self.form_key.expose()
+    }
+
+    /// Whether an action comes from our own page or from a script.
+    pub(super) fn is_intended(&self, headers: &HeaderMap, form_key: &str) -> bool {
+        headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin")
+            && (headers.contains_key(SCRIPT_HEADER) || self.form_key.matches(form_key.as_bytes()))
+    }
+
+    fn refusal(&self, headers: &HeaderMap) -> Option<Response> {
+        match &*self.token.read().unwrap_or_else(PoisonError::into_inner) {
+            Some(token) if offered_token(headers).is_some_and(|offered| token.matches(&offered)) => None,
+            Some(_) => {
+                let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="Reelgate", charset="UTF-8""#)];
+                let cure = "Give Admin.token as a bearer token, or as the password with any user name.\n";
+                Some((StatusCode::UNAUTHORIZED, challenge, cure).into_response())
+            }
+            None if names_loopback(headers) => None,
+            None => {
+                let cure = "With no Admin.token, the Host header must be localhost or a loopback address.\n";
+                Some((StatusCode::FORBIDDEN, cure).into_response())
+            }
+        }
+    }
+}
+
+pub(super) async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
+    let mut response = match guard.refusal(request.headers()) {
+        Some(refusal) => refusal,
+        None => next.run(request).await,
+    };
+    for (name, value) in HEADERS {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+fn offered_token(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let value = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?;
+    let (scheme, credentials) = value.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(credentials.trim().into());
+    }
+    let pair = STANDARD.decode(credentials.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    pair.splitn(2, |&byte| byte == b':').nth(1).map(Vec::from)
+}
+
+fn names_loopback(headers: &HeaderMap) -> bool {
+    let authority = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    authority.is_some_and(|authority| {
+        let host = authority.host().trim_matches(['[', ']']);
+        host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_loopback_port_can_lose_its_token() {
+        let from_loopback = HeaderMap::from_iter([(header::HOST, HeaderValue::from_static("localhost"))]);
+        for (address, is_open) in [("127.0.0.1:1", true), ("0.0.0.0:1", false)] {
+            let guard = Guard::new(address.parse().unwrap(), Some("token".into()));
+            guard.set_token(None);
+            assert_eq!(guard.refusal(&from_loopback).is_none(), is_open, "{address}");
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Numbers as people read them.
+
+use std::time::Duration;
+
+use shared::settings::Size;
+use shared::time::UnixTime;
+
+pub fn size(bytes: &u64) -> Size {
+    Size(*bytes)
+}
+
+/// In bits, as films and lines are rated.
+pub fn rate(bytes_per_second: &u64) -> String {
+    match *bytes_per_second as f64 * 8.0 / 1e6 {
+        mbit @ 1000.0.. => format!("{:.1} Gbit/s", mbit / 1000.0),
+        mbit @ 100.0.. => format!("{mbit:.0} Mbit/s"),
+        mbit => format!("{mbit:.1} Mbit/s"),
+    }
+}
+
+pub fn duration(span: &Duration) -> String {
+    const MINUTE: u64 = 60;
+    const HOUR: u64 = 60 * MINUTE;
+    const DAY: u64 = 24 * HOUR;
+    match span.as_secs() {
+        seconds @ DAY.. => format!("{} d {} h", seconds / DAY, seconds % DAY / HOUR),
+        seconds @ HOUR.. => format!("{} h {} min", seconds / HOUR, seconds % HOUR / MINUTE),
+        seconds @ MINUTE.. => format!("{} min", seconds / MINUTE),
+        seconds => format!("{seconds} s"),
+    }
+}
+
+pub fn age(time: &UnixTime) -> String {
+    duration(&UnixTime::now().since(*time))
+}

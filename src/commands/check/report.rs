@@ -1,0 +1,53 @@
+//! The lines that `check` prints, each as soon as its step is done.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anyhow::bail;
+
+#[derive(Default)]
+pub struct Report {
+    failed: Vec<&'static str>,
+    warnings: usize,
+}
+
+impl Report {
+    pub fn ok(&mut self, step: &'static str, finding: impl Display) {
+        line("ok", step, finding);
+    }
+
+    pub fn warn(&mut self, step: &'static str, finding: impl Display, cure: impl Display) {
+        self.warnings += 1;
+        line("warn", step, finding);
+        line("", "", cure);
+    }
+
+    pub fn fail(&mut self, step: &'static str, finding: impl Display, cure: impl Display) {
+        if !self.failed.contains(&step) {
+            self.failed.push(step);
+        }
+        line("FAIL", step, finding);
+        line("", "", cure);
+    }
+
+    pub fn conclude(self) -> anyhow::Result<()> {
+        if !self.failed.is_empty() {
+            bail!("the check failed at: {}", self.failed.join(", "));
+        }
+        let verdict = match self.warnings {
+            0 => "All is well.".to_owned(),
+            1 => "No failure, 1 warning.".to_owned(),
+            warnings => format!("No failure, {warnings} warnings."),
+        };
+        Ok(writeln!(io::stdout(), "\n{verdict}")?)
+    }
+}
+
+fn line(mark: &str, step: &str, text: impl Display) {
+    // Names come from other hosts, and must not steer the terminal or forge a line.
+    let text = text.to_string().replace(char::is_control, "\u{fffd}");
+    if !text.is_empty() {
+        // After a closed pipe the exit code still tells the outcome.
+        let _ = writeln!(io::stdout(), "{mark:<5} {step:<13} {text}");
+    }
+}

@@ -1,0 +1,83 @@
+//! What the settings alone tell. It repeats how they were read, so that a misreading shows.
+
+use shared::settings::{BaseUrl, Role, Settings};
+
+use super::report::Report;
+
+pub fn check(report: &mut Report, settings: &Settings, role: Role, frontend: Option<&BaseUrl>) {
+    let command = match role {
+        Role::Frontend => "frontend",
+        Role::Backend => "backend",
+        Role::Both | Role::Tool => "run",
+    };
+    let (address, life) = (settings.server.address(role), settings.link_life.0.as_secs());
+    report.ok("settings", format!("valid for `reelgate {command}` on {address}; links live {life} s"));
+    for warning in &settings.warnings {
+        report.warn("settings", warning, "");
+    }
+    if role.has_frontend() {
+        routes(report, settings);
+        let has_tls = settings.server.tls.is_some();
+        let is_https = frontend.map(|url| url.url().scheme() == "https").or(has_tls.then_some(true));
+        for backend in settings.backend_nodes().iter().filter_map(|node| node.url.as_ref()) {
+            scheme(report, backend, is_https);
+        }
+    }
+    if role.has_backend() {
+        let root = settings.storage_base_path.iter().map(|root| root.display().to_string());
+        let sources = settings.sources.iter().map(|source| format!("the source {}", source.name));
+        let served: Vec<_> = root.chain(sources).collect();
+        if served.is_empty() {
+            let cure = "To serve files, set StorageBasePath or Sources.";
+            report.warn("settings", "the backend has no folder or source, so it serves only URLs", cure);
+        } else {
+            report.ok("settings", format!("the backend serves {}", served.join(", ")));
+        }
+    }
+}
+
+fn routes(report: &mut Report, settings: &Settings) {
+    if let Some(server) = settings.emby.base_url() {
+        report.ok("settings", format!("the media server is {server}"));
+    }
+    let prefixes = prefixes(settings);
+    if prefixes.is_empty() {
+        let finding = "no folder is mapped, so the media server plays every local file itself";
+        report.warn("settings", finding, "Set Backend.storageBasePath or Frontend.pathMap.");
+    } else {
+        report.ok("settings", format!("mapped folders: {}", prefixes.join(", ")));
+    }
+}
+
+/// The media server's folders that lead to a backend.
+pub fn prefixes(settings: &Settings) -> Vec<&str> {
+    let mapped = settings.frontend.path_map.iter().map(|rule| &rule.from);
+    let bases = settings.backend_nodes().iter().filter_map(|node| node.storage_base_path.as_ref());
+    let all = mapped.chain(bases).chain(&settings.frontend.symlink_base_path);
+    let mut prefixes: Vec<_> = all.map(|prefix| prefix.as_str()).collect();
+    prefixes.sort_unstable();
+    prefixes.dedup();
+    prefixes
+}
+
+/// ExoPlayer follows no redirect that changes the scheme, and browsers block http media on https pages.
+fn scheme(report: &mut Report, backend: &BaseUrl, frontend_is_https: Option<bool>) {
+    match (frontend_is_https, backend.url().scheme() == "https") {
+        (Some(true), false) => report.fail(
+            "scheme",
+            format!("the frontend is https but {backend} is http; browsers and Android players refuse that"),
+            "Put the backend behind https, with nginx or Server.tls, and write https in Backend.url.",
+        ),
+        (Some(false), true) => report.warn(
+            "scheme",
+            format!("the frontend is http but {backend} is https; some Android players refuse that"),
+            "Put the frontend behind https too.",
+        ),
+        (None, false) => report.warn(
+            "scheme",
+            format!("{backend} is http, which works only if viewers reach the frontend by http too"),
+            "Pass --frontend with the address that viewers use, to be sure.",
+        ),
+        (_, _) => report.ok("scheme", format!("links lead to {backend}")),
+    }
+}

@@ -1,0 +1,210 @@
+//! `reelgate init`: writes settings with a fresh secret, from the media server's own library folders.
+//!
+//! On a terminal it asks for what the flags leave open. Elsewhere the flags alone decide.
+
+mod plan;
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use dialoguer::{Confirm, Input, Password};
+use shared::files;
+use shared::paths::ServerPrefix;
+use shared::settings::{BaseUrl, Environment, Secret, Settings};
+
+use self::plan::{Folder, Plan, SettingsFile};
+use crate::catalogue::Catalogue;
+
+/// The files hold the secret and the API key.
+const OWNER_ONLY: u32 = 0o600;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The media server, such as http://127.0.0.1:8096
+    #[arg(long, value_name = "URL")]
+    server: Option<BaseUrl>,
+    /// An API key from the media server's dashboard
+    #[arg(long, value_name = "KEY", env = "REELGATE_EMBY_APIKEY", hide_env_values = true)]
+    api_key: Option<String>,
+    /// Write a frontend and backend pair, with the backend as viewers reach it
+    #[arg(long, value_name = "URL")]
+    backend_url: Option<BaseUrl>,
+    /// Where the backend finds a folder of the media server's, if not at the same path; may be repeated
+    #[arg(long, value_name = "THEIRS=OURS")]
+    map: Vec<Mapping>,
+    /// Take this library folder and do not ask the media server; may be repeated
+    #[arg(long, value_name = "PATH")]
+    folder: Vec<ServerPrefix>,
+    /// Where to write the files
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    dir: PathBuf,
+    /// Replace files that exist
+    #[arg(long)]
+    force: bool,
+    /// Ask nothing, even on a terminal
+    #[arg(long)]
+    no_prompt: bool,
+}
+
+#[derive(Clone)]
+struct Mapping {
+    theirs: ServerPrefix,
+    ours: PathBuf,
+}
+
+impl FromStr for Mapping {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let at = text.find("=/").filter(|&at| at > 0);
+        let at = at.ok_or(r"write both folders in full, as in 'D:\Films=/mnt/films'")?;
+        Ok(Self { theirs: text[..at].parse()?, ours: text[at + 1..].into() })
+    }
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let plan = args.plan().await?;
+    let files = plan.files();
+    for SettingsFile { name, role, text, .. } in &files {
+        Settings::parse(text.as_bytes(), &Environment::default(), *role)
+            .with_context(|| format!("{name} would not load"))?;
+        args.confirm_writing(&args.dir.join(name))?;
+    }
+    std::fs::create_dir_all(&args.dir).with_context(|| format!("cannot make {}", args.dir.display()))?;
+    for SettingsFile { name, text, .. } in &files {
+        let path = args.dir.join(name);
+        files::replace(&path, text.as_bytes(), OWNER_ONLY)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        println!("Wrote {}", path.display());
+    }
+    for SettingsFile { name, command, .. } in &files {
+        let path = args.dir.join(name);
+        let place = if files.len() > 1 { format!(", on the {command}'s host") } else { String::new() };
+        println!("\nNext{place}:\n  reelgate check {0}\n  reelgate {command} {0}", path.display());
+    }
+    Ok(())
+}
+
+impl Args {
+    fn may_ask(&self) -> bool {
+        !self.no_prompt && io::stdin().is_terminal() && io::stderr().is_terminal()
+    }
+
+    async fn plan(&self) -> anyhow::Result<Plan> {
+        let server = match &self.server {
+            Some(server) => server.clone(),
+            None if self.may_ask() => ask_url("The address of Emby or Jellyfin", "http://127.0.0.1:8096")?,
+            None => bail!("give the media server's address with --server, such as http://127.0.0.1:8096"),
+        };
+        let api_key = match self.api_key.as_deref().map(str::trim).filter(|key| !key.is_empty()) {
+            None if self.folder.is_empty() && self.may_ask() => {
+                Some(Password::new().with_prompt("An API key from its dashboard").interact()?.trim().into())
+            }
+            given => given.map(Secret::from),
+        };
+        let theirs = if self.folder.is_empty() {
+            library_folders(&server, api_key.as_ref()).await?
+        } else {
+            self.folder.clone()
+        };
+        let backend_url = self.backend_url()?;
+        Ok(Plan {
+            folders: self.folders(theirs)?,
+            server,
+            api_key,
+            backend_url,
+            secret: files::random_hex(32),
+        })
+    }
+
+    fn backend_url(&self) -> anyhow::Result<Option<BaseUrl>> {
+        let question =
+            Confirm::new().with_prompt("Will the films be served from another host?").default(false);
+        if self.backend_url.is_some() || !self.may_ask() || !question.interact()? {
+            return Ok(self.backend_url.clone());
+        }
+        ask_url("That host as viewers reach it, such as https://stream.example/stream", "").map(Some)
+    }
+
+    fn folders(&self, theirs: Vec<ServerPrefix>) -> anyhow::Result<Vec<Folder>> {
+        for Mapping { theirs: prefix, .. } in &self.map {
+            let used = theirs.iter().any(|folder| prefix.strip(folder.as_str()).is_some());
+            let known = || theirs.iter().map(ServerPrefix::as_str).collect::<Vec<_>>().join(", ");
+            ensure!(used, "--map {} matches none of the library folders: {}", prefix.as_str(), known());
+        }
+        let placed =
+            theirs.into_iter().map(|theirs| Ok(Folder { ours: self.place_of(theirs.as_str())?, theirs }));
+        placed.collect()
+    }
+
+    /// Where the backend finds one of the media server's folders.
+    fn place_of(&self, theirs: &str) -> anyhow::Result<String> {
+        let mapped = self.map.iter().filter_map(|rule| Some((rule, rule.theirs.strip(theirs)?)));
+        if let Some((rule, rest)) = mapped.max_by_key(|(rule, _)| rule.theirs.depth()) {
+            return Ok(rule
+                .ours
+                .join(rest.as_path())
+                .components()
+                .collect::<PathBuf>()
+                .display()
+                .to_string());
+        }
+        let is_local = |path: &str| path.starts_with('/') && !path.starts_with("//");
+        if !self.may_ask() {
+            ensure!(
+                is_local(theirs),
+                "say where the backend finds {theirs}, with --map '{theirs}=/its/path'"
+            );
+            return Ok(theirs.to_owned());
+        }
+        let mut question =
+            Input::new().with_prompt(format!("Where the backend finds {}", theirs.escape_debug()));
+        if is_local(theirs) {
+            question = question.default(theirs.to_owned());
+        }
+        let check = |path: &String| is_local(path).then_some(()).ok_or("write a path that begins with /");
+        Ok(question.validate_with(check).interact_text()?)
+    }
+
+    fn confirm_writing(&self, path: &Path) -> anyhow::Result<()> {
+        let question =
+            Confirm::new().with_prompt(format!("Replace {} and its secret?", path.display())).default(false);
+        let allowed =
+            self.force || path.symlink_metadata().is_err() || (self.may_ask() && question.interact()?);
+        ensure!(
+            allowed,
+            "{} exists, so nothing was written; pass --force to replace it, or another --dir",
+            path.display()
+        );
+        Ok(())
+    }
+}
+
+fn ask_url(prompt: &str, default: &str) -> anyhow::Result<BaseUrl> {
+    let mut question = Input::new().with_prompt(prompt);
+    if !default.is_empty() {
+        question = question.default(default.to_owned());
+    }
+    let check =
+        |text: &String| text.parse::<BaseUrl>().map(drop).map_err(|problem| format!("that {problem}"));
+    question.validate_with(check).interact_text()?.parse().map_err(anyhow::Error::msg)
+}
+
+async fn library_folders(server: &BaseUrl, api_key: Option<&Secret>) -> anyhow::Result<Vec<ServerPrefix>> {
+    let api_key =
+        api_key.context("give an API key with --api-key, or name the library folders with --folder")?;
+    let catalogue = Catalogue::open(server.as_str())
+        .await
+        .map_err(|fault| anyhow!("{server} {fault}; check --server"))?;
+    let libraries =
+        catalogue.libraries(api_key).await.map_err(|fault| anyhow!("{server} {fault}; check --api-key"))?;
+    let media = libraries.into_iter().filter(|library| library.holds_media());
+    let folders: Vec<_> = media.flat_map(|library| library.locations).map(ServerPrefix::new).collect();
+    ensure!(
+        !folders.is_empty(),
+        "{server} has no library folders; add a library there, or name one with --folder"
+    );
+    Ok(plan::outermost(folders))
+}
