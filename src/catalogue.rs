@@ -65,14 +65,27 @@ impl Library {
 pub struct Item {
     pub id: String,
     pub name: String,
-    pub media_type: String,
+    media_type: String,
     pub media_sources: Vec<MediaSource>,
+}
+
+impl Item {
+    /// Where a player asks a frontend for the first source.
+    pub fn stream_url(&self, frontend: &str) -> String {
+        let route = if self.media_type == "Audio" { "Audio" } else { "Videos" };
+        let source = self.media_sources.first().map_or("", |source| &source.id);
+        format!(
+            "{frontend}/{route}/{}/stream?Static=true&MediaSourceId={}",
+            text::escape(&self.id),
+            text::escape(source)
+        )
+    }
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct MediaSource {
-    pub id: String,
+    id: String,
     /// For a strm it can be a URL with a password.
     pub path: String,
     container: String,

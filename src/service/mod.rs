@@ -54,6 +54,8 @@ impl Service {
         let monitor = Arc::<Monitor>::default();
         let store = Store::new(&in_force.redis, monitor.clone());
         let roles = Roles::start(role, &in_force, &monitor, &store).await?;
+        // Or else a restart would let a revoked link in for a moment.
+        store.caught_up().await;
         let guard = admin.as_ref().map(|admin| admin.guard.clone());
         Ok(Self {
             server,

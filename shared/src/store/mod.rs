@@ -55,6 +55,13 @@ impl Store {
         Arc::new(Self { values, slots: Slots::default(), revocations, remote })
     }
 
+    /// Waits until Redis has told its revocations or has failed to, which takes a few seconds at most.
+    pub async fn caught_up(&self) {
+        if let Some(remote) = &self.remote {
+            remote.first_try.cancelled().await;
+        }
+    }
+
     /// Tries Redis once, as [`Self::new`] would use it. The error holds no secret.
     pub async fn probe(url: &crate::settings::Secret) -> Result<(), String> {
         remote::probe(url).await.map_err(|error| error.to_string())

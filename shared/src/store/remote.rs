@@ -9,6 +9,7 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisError, RedisResult, cmd};
+use tokio_util::sync::CancellationToken;
 
 use super::LEASE;
 use super::revocations::{MAX_REVOCATIONS, Revocation, Revocations};
@@ -49,11 +50,14 @@ pub(super) struct Remote {
     connection: ArcSwapOption<MultiplexedConnection>,
     monitor: Arc<Monitor>,
     revocations: Arc<Revocations>,
+    /// Cancelled once the first exchange has succeeded or failed.
+    pub first_try: CancellationToken,
 }
 
 impl Remote {
     pub fn start(url: Secret, monitor: Arc<Monitor>, revocations: Arc<Revocations>) -> Arc<Self> {
-        let remote = Arc::new(Self { url, connection: ArcSwapOption::empty(), monitor, revocations });
+        let (connection, first_try) = Default::default();
+        let remote = Arc::new(Self { url, connection, monitor, revocations, first_try });
         tokio::spawn(Self::follow(Arc::downgrade(&remote)));
         remote
     }
@@ -101,6 +105,7 @@ impl Remote {
             if let Err(error) = remote.catch_up(&mut seen).await {
                 remote.fail(&error);
             }
+            remote.first_try.cancel();
             drop(remote);
             tokio::time::sleep(FOLLOW_INTERVAL).await;
         }

@@ -3,16 +3,15 @@
 use std::io;
 use std::time::Duration;
 
-use http::header::LOCATION;
 use shared::client;
 use shared::discovery::Discovery;
-use shared::link::{Keyring, Target, Unverified};
+use shared::link::{Keyring, Target};
 use shared::settings::{BackendNode, BaseUrl, Role, Secret, Settings, SourceKind};
 use shared::strm::{self, StrmTarget};
 
 use super::node::{Node, Refusal};
 use super::report::Report;
-use super::{host, samples, trial, written};
+use super::{host, redirect, samples, trial, written};
 use crate::catalogue::{Catalogue, Item};
 use crate::service::listening_at;
 
@@ -131,7 +130,12 @@ impl<'a> Chain<'a> {
         }
         self.unmapped(&unmapped, unmapped.len() == items.len());
         if let (Some(catalogue), Some(token), Some(item)) = (&catalogue, &wishes.token, played) {
-            self.frontend(catalogue, token, item, wishes.frontend.as_ref()).await;
+            let own = || (&self.local.client, self.local.url.trim_end_matches("/stream"));
+            let public = wishes.frontend.as_ref().map(|url| (&self.client, url.as_str()));
+            if let Some((client, base)) = public.or(self.is_running.then(own)) {
+                let request = catalogue.with_token(client.get(item.stream_url(base)), token);
+                redirect::check(self.report, request, &self.keys, base, &item.name).await;
+            }
         }
         !items.is_empty()
     }
@@ -249,50 +253,6 @@ impl<'a> Chain<'a> {
             ),
         }
         read.is_ok()
-    }
-
-    /// Asks the running frontend as a player would, through the proxy if its address is known.
-    async fn frontend(
-        &mut self,
-        catalogue: &Catalogue,
-        token: &Secret,
-        item: &Item,
-        public: Option<&BaseUrl>,
-    ) {
-        let (client, base) = match public {
-            Some(url) => (&self.client, url.as_str()),
-            None if self.is_running => (&self.local.client, self.local.url.trim_end_matches("/stream")),
-            None => return,
-        };
-        let route = if item.media_type == "Audio" { "Audio" } else { "Videos" };
-        let request = client.get(format!("{base}/{route}/{}/stream", item.id));
-        let request = request.query(&[("Static", "true"), ("MediaSourceId", &item.media_sources[0].id)]);
-        let (finding, cure) = match catalogue.with_token(request, token).send().await {
-            Err(error) => {
-                (format!("does not answer: {}", client::describe(error)), "Correct --frontend, or the proxy.")
-            }
-            Ok(response) if response.status().is_success() => (
-                "lets the media server send the file".to_owned(),
-                "Send the /Videos routes to the frontend in the proxy, and reload the frontend with SIGHUP.",
-            ),
-            Ok(response) => {
-                let location = response
-                    .headers()
-                    .get(LOCATION)
-                    .and_then(|to| response.url().join(to.to_str().ok()?).ok());
-                match location.map(|to| {
-                    Unverified::find(to.path()).map(|link| link.verify(&self.keys, Default::default()))
-                }) {
-                    Some(Some(Err(_))) => ("signs with another secret".to_owned(), "Reload it with SIGHUP."),
-                    Some(_) => return self.report.ok("frontend", format!("{base} redirects {}", item.name)),
-                    None => (
-                        Refusal::of(response).await.cause,
-                        "The frontend's log and status page name the cause.",
-                    ),
-                }
-            }
-        };
-        self.report.fail("frontend", format!("asked for {}, {base} {finding}", item.name), cure);
     }
 }
 

@@ -3,6 +3,7 @@
 mod chain;
 mod host;
 mod node;
+mod redirect;
 mod report;
 mod samples;
 mod trial;
