@@ -1,5 +1,6 @@
 //! The files that Reelgate ships for nginx, Docker and systemd, and whole installations made with them.
 
+mod manual;
 mod routes;
 mod shipped;
 mod sites;
