@@ -1,52 +1,143 @@
 //! The backend: verify a link, open its source, respond.
 
+mod admission;
+mod cache;
+mod cors;
+mod disk;
+mod error;
+mod playback;
+mod providers;
+mod respond;
+mod source;
 pub mod status;
+mod storage;
+mod upstream;
+mod viewings;
 
 use std::io;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use shared::monitor::Monitor;
+use shared::net::Networks;
 use shared::serve::{self, Handler, Peer, Request, Response};
-use shared::settings::Settings;
+use shared::settings::{LimitSettings, Settings};
 use shared::store::Store;
 
-pub struct Backend;
+use self::admission::Admission;
+use self::cache::Cache;
+use self::disk::Lanes;
+use self::playback::{Answer, Playback};
+use self::storage::{Plant, Storage};
+use self::upstream::Upstreams;
+use self::viewings::Viewings;
+
+pub struct Backend {
+    in_force: ArcSwap<InForce>,
+    plant: Arc<Plant>,
+    viewings: Arc<Viewings>,
+    monitor: Arc<Monitor>,
+    store: Arc<Store>,
+}
+
+/// What a reload replaces. A request keeps the one that it began with.
+struct InForce {
+    admission: Admission,
+    storage: Arc<Storage>,
+    trusted_proxies: Networks,
+    limits: LimitSettings,
+    accel_redirect: Option<String>,
+}
+
+impl InForce {
+    fn new(settings: &Settings, plant: &Arc<Plant>) -> io::Result<Self> {
+        Ok(Self {
+            admission: Admission::new(settings),
+            storage: Storage::new(settings, plant.clone())?.into(),
+            trusted_proxies: settings.server.trusted_proxies.clone(),
+            limits: settings.limits,
+            accel_redirect: settings.server.accel_redirect.clone(),
+        })
+    }
+}
 
 impl Backend {
-    pub async fn start(_: &Settings, _: Arc<Monitor>, _: Arc<Store>) -> io::Result<Arc<Self>> {
-        Ok(Arc::new(Self))
+    pub async fn start(
+        settings: &Settings,
+        monitor: Arc<Monitor>,
+        store: Arc<Store>,
+    ) -> io::Result<Arc<Self>> {
+        let lanes = Arc::<Lanes>::default();
+        let upstreams = Upstreams::new(&settings.upstreams, monitor.clone())?;
+        let cache = Cache::start(&settings.cache, &lanes, monitor.clone()).await;
+        let plant = Arc::new(Plant { monitor: monitor.clone(), lanes, upstreams, cache });
+        let in_force = ArcSwap::from_pointee(InForce::new(settings, &plant)?);
+        let viewings = Viewings::start(store.clone(), monitor.clone());
+        Ok(Arc::new(Self { in_force, plant, viewings, monitor, store }))
     }
 
     /// Puts new settings in force. After an error the old ones still are.
-    pub async fn reload(&self, _: &Settings) -> io::Result<()> {
+    pub async fn reload(&self, settings: &Settings) -> io::Result<()> {
+        let in_force = InForce::new(settings, &self.plant)?;
+        self.plant.upstreams.reload(&settings.upstreams);
+        self.plant.cache.reload(&settings.cache);
+        self.in_force.store(in_force.into());
         Ok(())
     }
 
     /// Stops background work, unmounts and saves the cache's records.
-    pub async fn shut_down(&self) {}
+    pub async fn shut_down(&self) {
+        self.plant.cache.shut_down().await;
+    }
 
     /// Whether a request is the backend's, where both roles share a port.
-    pub fn claims(&self, _: &Request) -> bool {
-        false
+    pub fn claims(&self, request: &Request) -> bool {
+        Admission::recognises(request.uri())
     }
 
     pub fn viewings(&self) -> Vec<status::ViewingStatus> {
-        Vec::new()
+        self.viewings.status()
     }
 
     /// The most recently used first.
     pub fn cached_films(&self) -> Vec<status::FilmStatus> {
-        Vec::new()
+        self.plant.cache.status()
     }
 
     /// Drops a film from the cache. False if there is none with that id.
-    pub async fn purge(&self, _: &str) -> bool {
-        false
+    pub async fn purge(&self, id: &str) -> bool {
+        match id.parse() {
+            Ok(id) => self.plant.cache.purge(id).await,
+            Err(_) => false,
+        }
+    }
+
+    async fn answer_link(&self, request: &Request, peer: &Peer) -> Answer {
+        if request.method() == http::Method::OPTIONS {
+            return (cors::preflight(request.headers()), "preflight");
+        }
+        let in_force = self.in_force.load_full();
+        let client = peer.client(request.headers(), &in_force.trusted_proxies);
+        match in_force.admission.admit(request.uri(), client, &self.store) {
+            Ok(link) => {
+                Playback { backend: self, in_force: &in_force, request, peer, client, link }.answer().await
+            }
+            Err(denial) => {
+                // Scanners knock all day, and must not push real failures off the status page.
+                if denial != admission::Denial::NoLink {
+                    self.monitor.failure("a refused link", denial);
+                }
+                (serve::error(denial.status(), denial), denial.as_str())
+            }
+        }
     }
 }
 
 impl Handler for Backend {
-    async fn handle(&self, _: Request, _: &Peer) -> Response {
-        serve::empty(http::StatusCode::NOT_IMPLEMENTED)
+    async fn handle(&self, request: Request, peer: &Peer) -> Response {
+        let (mut response, outcome) = self.answer_link(&request, peer).await;
+        self.monitor.backend_requests.count(outcome);
+        cors::allow(response.headers_mut());
+        response
     }
 }

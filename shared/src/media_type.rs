@@ -57,7 +57,7 @@ fn look_up(name: &str) -> Option<(Kind, &'static str)> {
     })
 }
 
-const UNKNOWN: &str = "application/octet-stream";
+pub const UNKNOWN: &str = "application/octet-stream";
 
 /// The extension in lower case, without its dot.
 pub fn extension(name: &str) -> Option<String> {

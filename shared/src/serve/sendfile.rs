@@ -55,7 +55,7 @@ impl FileSpan {
 struct Queued {
     /// Shrinks as it is sent.
     span: FileSpan,
-    seen_resident: Option<Instant>,
+    seen_resident: Instant,
     loading: Option<BoxFuture<'static, io::Result<()>>>,
 }
 
@@ -105,11 +105,12 @@ fn is_placeholder(buffer: &IoSlice<'_>) -> bool {
 impl SpanQueue {
     pub(super) const SUPPORTED: bool = cfg!(target_os = "linux");
 
-    /// Queues a span of 1 to [`FileSpan::MAX_BYTES`] bytes. The chunk must be the body's next one.
+    /// Queues a span of 1 to [`FileSpan::MAX_BYTES`] bytes that was just seen to be resident.
+    /// The chunk must be the body's next one.
     pub fn push(&self, span: FileSpan) -> Chunk {
         let remaining = (span.range.end - span.range.start) as usize;
         assert!((1..=FileSpan::MAX_BYTES).contains(&remaining), "a span of {remaining} bytes");
-        self.0.lock().spans.push_back(Queued { span, seen_resident: None, loading: None });
+        self.0.lock().spans.push_back(Queued { span, seen_resident: Instant::now(), loading: None });
         Chunk(Content::Span(Placeholder { remaining, queue: self.clone() }))
     }
 
@@ -163,7 +164,7 @@ impl Queued {
     fn poll_resident(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let FileSpan { file, range } = &self.span;
         if self.loading.is_none() {
-            if self.seen_resident.is_some_and(|seen| seen.elapsed() < RESIDENT_FOR) {
+            if self.seen_resident.elapsed() < RESIDENT_FOR {
                 return Poll::Ready(Ok(()));
             }
             self.loading = (!file.is_resident(range.clone())).then(|| file.clone().load(range.clone()));
@@ -173,7 +174,7 @@ impl Queued {
             self.loading = None;
             loaded?;
         }
-        self.seen_resident = Some(Instant::now());
+        self.seen_resident = Instant::now();
         Poll::Ready(Ok(()))
     }
 }

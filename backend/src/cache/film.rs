@@ -1,0 +1,211 @@
+//! One version of one file in the cache, and the state that its readers, fetches and writer share.
+//!
+//! Lock order: the cache's list of films, then a film's state, then an origin's. None is held across an await.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use shared::time::UnixTime;
+use tokio::sync::Notify;
+
+use super::contents::{Contents, Piece};
+use super::plan::{Demand, Terms, WINDOW};
+use super::version::{FilmId, Version};
+use super::{Cache, room};
+use crate::error::Error;
+use crate::upstream::Origin;
+
+/// How much waits for the disk before fetching that is not urgent pauses.
+pub const EASY_BACKLOG: u64 = 8 << 20;
+/// How much waits for the disk before bytes go uncached, for one film and for all.
+const MAX_BACKLOG: u64 = 32 << 20;
+const MAX_TOTAL_BACKLOG: u64 = 128 << 20;
+/// What stays in memory for viewers who are close behind, where nothing goes to disk.
+const MEMORY_ONLY_BYTES: u64 = 2 * WINDOW;
+
+/// Reading alone has the record rewritten no more often than this.
+const ACCESS_SAVED_EVERY: Duration = Duration::from_secs(30);
+
+pub struct Film {
+    pub id: FilmId,
+    /// Its own: a later version gets another. It is made with the first piece.
+    pub folder: PathBuf,
+    pub name: String,
+    pub cache: Arc<Cache>,
+    /// Unknown after a restart, until someone asks for the film.
+    pub origin: OnceLock<Arc<Origin>>,
+    state: Mutex<State>,
+    /// Wakes readers: bytes came, or never will.
+    pub arrived: Notify,
+    /// Wakes paused fetches: a reader or the writer moved on.
+    pub moved: Notify,
+    /// Wakes the driver.
+    pub wanted: Notify,
+}
+
+pub struct State {
+    pub version: Version,
+    pub contents: Contents,
+    pub demand: Demand,
+    pub standing: Standing,
+    pub accessed: UnixTime,
+    /// When the origin last confirmed the version.
+    pub verified: UnixTime,
+    /// Set while the origin has been asked and has not confirmed it.
+    pub doubt: Option<Doubt>,
+    /// When fetching was last given up, and why.
+    pub failure: Option<(Instant, Error)>,
+    pub no_room_until: Option<Instant>,
+    /// Whether room is taken for the folder and the record.
+    pub has_folder: bool,
+    pub is_unsaved: bool,
+    pub saved_access: UnixTime,
+    pub has_driver: bool,
+    pub has_writer: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    /// The cache lists it, so its folder outlasts the process.
+    Listed,
+    Unlisted,
+    /// The origin has another version now.
+    Superseded,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Doubt {
+    pub since: Instant,
+    pub is_pending: bool,
+}
+
+impl Film {
+    pub fn new(cache: &Arc<Cache>, id: FilmId, name: String, version: Version) -> Self {
+        let now = UnixTime::now();
+        let state = State {
+            version,
+            contents: Contents::counting_in(cache.held_bytes.clone()),
+            demand: Demand::default(),
+            standing: Standing::Unlisted,
+            accessed: now,
+            verified: now,
+            doubt: None,
+            failure: None,
+            no_room_until: None,
+            has_folder: false,
+            is_unsaved: false,
+            saved_access: now,
+            has_driver: false,
+            has_writer: false,
+        };
+        Self {
+            id,
+            folder: cache.films_folder.join(format!("{id}-{}", fastrand::u32(..))),
+            name,
+            cache: cache.clone(),
+            origin: OnceLock::new(),
+            state: Mutex::new(state),
+            arrived: Notify::new(),
+            moved: Notify::new(),
+            wanted: Notify::new(),
+        }
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// Whether bytes that arrive now go to disk.
+    pub fn keeps(&self, state: &State) -> bool {
+        state.standing != Standing::Superseded
+            && state.no_room_until.is_none_or(|until| until <= Instant::now())
+            && self.cache.is_writable()
+    }
+
+    /// As far as they are known without the driver.
+    pub fn terms(&self, state: &State) -> Terms {
+        Terms {
+            now: Instant::now(),
+            length: state.version.length,
+            connections: 1,
+            keeps: self.keeps(state),
+            reach: self.cache.room.reach(),
+            may_work_in_background: !state.demand.holds_back,
+            may_fetch_ahead: true,
+        }
+    }
+
+    /// The most that it holds in memory beside what its readers need next.
+    pub fn memory_budget(&self, state: &State) -> u64 {
+        let all_held = self.cache.held_bytes.load(std::sync::atomic::Ordering::Relaxed);
+        match self.keeps(state) {
+            true if all_held < MAX_TOTAL_BACKLOG => MAX_BACKLOG,
+            false if !state.has_driver && state.demand.readers.is_empty() => 0,
+            _ => MEMORY_ONLY_BYTES,
+        }
+    }
+
+    pub fn trim(&self, state: &mut State) {
+        let budget = self.memory_budget(state);
+        state.contents.trim(budget, || state.demand.windows(2 * WINDOW));
+    }
+
+    /// Takes bytes of this version, for readers at once and for the disk soon.
+    pub fn offer(self: &Arc<Self>, state: &mut State, offset: u64, bytes: &bytes::Bytes) {
+        state.contents.offer(offset, bytes);
+        self.trim(state);
+        if self.keeps(state) && !std::mem::replace(&mut state.has_writer, true) {
+            tokio::spawn(super::writer::write_behind(self.clone()));
+        }
+        self.arrived.notify_waiters();
+    }
+
+    /// Deletes pieces, and gives back their room once they are gone. Readers fetch those bytes again.
+    pub fn discard(self: &Arc<Self>, state: &mut State, pieces: &[Piece]) -> tokio::task::JoinHandle<()> {
+        let pieces: Vec<_> = pieces.iter().filter_map(|piece| state.contents.remove(piece)).collect();
+        state.is_unsaved |= !pieces.is_empty();
+        let film = self.clone();
+        tokio::spawn(film.cache.clone().on_disk(move || {
+            for piece in pieces {
+                let _ = std::fs::remove_file(film.folder.join(piece.file_name()));
+                film.cache.room.give_back(room::charge(piece.length));
+            }
+        }))
+    }
+
+    pub fn discard_all(self: &Arc<Self>, state: &mut State) -> tokio::task::JoinHandle<()> {
+        state.demand.wants_whole = false;
+        let pieces: Vec<_> = state.contents.pieces().copied().collect();
+        self.discard(state, &pieces)
+    }
+}
+
+impl State {
+    pub fn touch(&mut self, now: UnixTime) {
+        self.accessed = now;
+        self.is_unsaved |= now.since(self.saved_access) > ACCESS_SAVED_EVERY;
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.has_driver || self.has_writer || !self.demand.readers.is_empty()
+    }
+}
+
+impl Drop for Film {
+    fn drop(&mut self) {
+        let state = self.state.get_mut();
+        if state.standing == Standing::Listed || !state.has_folder {
+            return;
+        }
+        let pieces: u64 = state.contents.pieces().map(|piece| room::charge(piece.length)).sum();
+        let (cache, folder) = (self.cache.clone(), std::mem::take(&mut self.folder));
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(cache.clone().on_disk(move || {
+                let _ = std::fs::remove_dir_all(folder);
+                cache.room.give_back(pieces + room::FOLDER_CHARGE);
+            }));
+        }
+    }
+}

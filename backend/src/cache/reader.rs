@@ -1,0 +1,245 @@
+//! A film as a source: bytes from memory or from pieces, and a wait for those that have yet to come.
+
+use std::fs::File;
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::stream;
+use http::HeaderValue;
+use shared::time::UnixTime;
+
+use super::contents::{Found, Piece};
+use super::film::{Film, Standing, State};
+use super::{driver, plan};
+use crate::disk::{OpenFile, Promise};
+use crate::error::{Error, Kind, Result};
+use crate::source::{CacheOutcome, Delivery, Intent, Meta, Part, Parts, Source};
+
+/// Longer than a sleeping disk takes to wake.
+const READ_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub struct CachedFile {
+    pub film: Arc<Film>,
+    meta: Meta,
+    intent: Intent,
+}
+
+impl CachedFile {
+    pub fn new(film: Arc<Film>, intent: Intent) -> Arc<Self> {
+        let meta = film.state().version.meta();
+        Arc::new(Self { film, meta, intent })
+    }
+}
+
+impl Source for CachedFile {
+    fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    fn read(self: Arc<Self>, range: Range<u64>, delivery: Delivery) -> Parts {
+        let reader = Reader::join(self.film.clone(), range, self.intent, delivery);
+        Box::pin(stream::try_unfold(reader, |mut reader| async move {
+            Ok(reader.next().await?.map(|part| (part, reader)))
+        }))
+    }
+
+    fn cache_outcome(&self, range: Range<u64>) -> Option<CacheOutcome> {
+        let state = self.film.state();
+        let is_whole = state.contents.frontier(range.start) >= range.end;
+        Some(match state.contents.has_pieces() {
+            false if !self.film.keeps(&state) => CacheOutcome::Bypass,
+            // What is here came with the opening of the film, a moment ago.
+            false => CacheOutcome::Miss,
+            _ if is_whole && state.doubt.is_some() => CacheOutcome::Stale,
+            _ if is_whole => CacheOutcome::Hit,
+            _ if state.contents.present().overlaps(&range) => CacheOutcome::Partial,
+            _ => CacheOutcome::Miss,
+        })
+    }
+
+    fn declared_type(&self) -> Option<HeaderValue> {
+        self.film.state().version.declared_type.as_ref()?.parse().ok()
+    }
+}
+
+/// Its place in the film is part of the film's demand for as long as it lives.
+struct Reader {
+    film: Arc<Film>,
+    id: u64,
+    range: Range<u64>,
+    delivery: Delivery,
+    /// Whether it began near the start, and may yet have the whole file downloaded.
+    may_want_whole: bool,
+    /// Kept open between parts.
+    piece: Option<(u32, Arc<OpenFile>)>,
+}
+
+impl Reader {
+    fn join(film: Arc<Film>, range: Range<u64>, intent: Intent, delivery: Delivery) -> Self {
+        let may_want_whole =
+            intent != Intent::Background && range.start < film.cache.settings.load().whole_file_threshold.0;
+        let mut reader = Self {
+            film: film.clone(),
+            id: fastrand::u64(..),
+            range: range.clone(),
+            delivery,
+            may_want_whole,
+            piece: None,
+        };
+        let mut state = film.state();
+        state.demand.readers.insert(reader.id, plan::Reader::new(range, intent));
+        reader.advance(&mut state, 0);
+        reader
+    }
+
+    async fn next(&mut self) -> Result<Option<Part>> {
+        let film = self.film.clone();
+        while !self.range.is_empty() {
+            let found = self.find(&mut film.state())?;
+            let part = match match found {
+                Some(found) => found,
+                None => Box::pin(self.wait()).await?,
+            } {
+                Found::Held(mut bytes) => {
+                    bytes.truncate((self.range.end - self.range.start).try_into().unwrap_or(usize::MAX));
+                    Some(Part::Bytes(bytes))
+                }
+                Found::Stored(piece) => {
+                    film.read_piece(piece, self.range.clone(), self.delivery, &mut self.piece).await?
+                }
+            };
+            if let Some(part) = part {
+                self.advance(&mut film.state(), part.len());
+                return Ok(Some(part));
+            }
+        }
+        Ok(None)
+    }
+
+    fn find(&self, state: &mut State) -> Result<Option<Found>> {
+        if state.standing == Standing::Superseded {
+            return Err(Error::changed());
+        }
+        Ok(state.contents.find(self.range.start, UnixTime::now()))
+    }
+
+    async fn wait(&self) -> Result<Found> {
+        let (film, began) = (&self.film, Instant::now());
+        let origin = film.origin.get().ok_or_else(Error::changed)?;
+        let deadline = tokio::time::Instant::from_std(began + origin.upstreams.patience());
+        loop {
+            let mut arrived = pin!(film.arrived.notified());
+            arrived.as_mut().enable();
+            {
+                let mut state = film.state();
+                if let Some(found) = self.find(&mut state)? {
+                    return Ok(found);
+                }
+                if let Some((_, error)) = state.failure.as_ref().filter(|(at, _)| *at >= began) {
+                    return Err(error.clone());
+                }
+                self.listed(&mut state).waiting_since = Some(began);
+                if !state.demand.is_coming(self.range.start) {
+                    driver::wake(film, &mut state);
+                }
+            }
+            if tokio::time::timeout_at(deadline, arrived).await.is_err() {
+                return Err(Error::new(
+                    Kind::TimedOut,
+                    "the provider sent nothing within Upstreams.waitTimeout",
+                ));
+            }
+        }
+    }
+
+    fn listed<'a>(&self, state: &'a mut State) -> &'a mut plan::Reader {
+        state.demand.readers.get_mut(&self.id).expect("it is listed until dropped")
+    }
+
+    fn advance(&mut self, state: &mut State, bytes: u64) {
+        self.range.start += bytes;
+        let (film, terms) = (&self.film, self.film.terms(state));
+        state.touch(UnixTime::now());
+        let listed = self.listed(state);
+        (listed.range.start, listed.read_bytes) = (self.range.start, listed.read_bytes + bytes);
+        if listed.waiting_since.take().is_some() {
+            listed.last_waited = Some(terms.now);
+        }
+        let ahead = listed.ahead(&terms);
+        if self.may_want_whole
+            && (listed.intent == Intent::Viewing
+                || listed.read_bytes >= film.cache.settings.load().whole_file_threshold.0)
+        {
+            self.may_want_whole = false;
+            state.demand.wants_whole |=
+                film.cache.room.fits(terms.length) && state.contents.frontier(0) < terms.length;
+        }
+        if !state.has_driver && (state.demand.wants_whole || state.contents.frontier(ahead.start) < ahead.end)
+        {
+            driver::wake(film, state);
+        }
+        if state.demand.fetches.iter().any(|fetch| fetch.paused_since.is_some()) {
+            film.moved.notify_waiters();
+        }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        let mut state = self.film.state();
+        state.demand.readers.remove(&self.id);
+        self.film.trim(&mut state);
+    }
+}
+
+impl Film {
+    /// The first bytes of `range`, which begins in `piece`. `None` if the piece proves to be lost: it is then
+    /// forgotten. `open` keeps its file for the next call.
+    pub async fn read_piece(
+        self: &Arc<Self>,
+        piece: Piece,
+        range: Range<u64>,
+        delivery: Delivery,
+        open: &mut Option<(u32, Arc<OpenFile>)>,
+    ) -> Result<Option<Part>> {
+        let read = async {
+            let file = match open.take().filter(|(nonce, _)| *nonce == piece.nonce) {
+                Some((_, file)) => file,
+                None => self.open_piece(&piece).await?,
+            };
+            let within = range.start - piece.start..piece.length.min(range.end - piece.start);
+            open.insert((piece.nonce, file)).1.part(within, delivery).await
+        };
+        match tokio::time::timeout(READ_TIMEOUT, read).await {
+            Ok(Ok(part)) => return Ok(Some(part)),
+            Ok(Err(error)) if error.kind == Kind::Busy => return Err(error),
+            Ok(Err(error)) => {
+                let mut state = self.state();
+                // Otherwise it was only evicted.
+                if state.contents.piece_mut(&piece).is_some() {
+                    self.cache.monitor.failure("a cache file was dropped", error);
+                    self.discard(&mut state, &[piece]);
+                }
+            }
+            Err(_) => {
+                self.discard_all(&mut self.state());
+                Box::pin(self.cache.suffer(&std::io::ErrorKind::TimedOut.into())).await;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn open_piece(&self, piece: &Piece) -> Result<Arc<OpenFile>> {
+        let key = (self.id, piece.start, piece.nonce);
+        if let Some(file) = self.cache.open_pieces.get(&key) {
+            return Ok(file);
+        }
+        let (path, lane) = (self.folder.join(piece.file_name()), self.cache.lane.clone());
+        let open = move || Ok(OpenFile::new(File::open(path)?, lane, Promise::AppendOnly));
+        let file = Box::pin(self.cache.lane.run(open)).await?;
+        self.cache.open_pieces.keep(key, file.clone());
+        Ok(file)
+    }
+}

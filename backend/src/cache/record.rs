@@ -1,0 +1,89 @@
+//! A film's record as stored: `reelgate-cache 1 <CRC-32 of the rest>`, a line feed, and JSON. See `docs/cache.md`.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use shared::time::UnixTime;
+
+use super::contents::Piece;
+use super::version::Version;
+
+pub const FILE_NAME: &str = "record";
+pub const MAX_BYTES: usize = 64 << 20;
+
+const HEADING: &str = "reelgate-cache 1";
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub id: String,
+    pub name: String,
+    pub version: Version,
+    pub accessed: UnixTime,
+    pub verified: UnixTime,
+    #[serde(default)]
+    pub pins: Vec<Range<u64>>,
+    /// In order. Each is on disk, synced, up to its length.
+    pub pieces: Vec<Piece>,
+}
+
+impl Record {
+    pub fn encode(&self) -> Vec<u8> {
+        let json = serde_json::to_vec(self).expect("a record has only plain values");
+        [heading(&json).as_bytes(), b"\n", &json].concat()
+    }
+
+    /// `None` if it is damaged, or says what cannot be.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (first_line, json) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n')?);
+        let json = &json[1..];
+        let record: Self =
+            serde_json::from_slice(json).ok().filter(|_| first_line == heading(json).as_bytes())?;
+        let end = record.pieces.iter().try_fold(0, |end, piece| {
+            piece.start.checked_add(piece.length).filter(|_| piece.start >= end && piece.length > 0)
+        })?;
+        let length = record.version.length;
+        let is_sound =
+            end <= length && i64::try_from(length).is_ok() && !record.pins.iter().any(Range::is_empty);
+        is_sound.then_some(record)
+    }
+}
+
+fn heading(json: &[u8]) -> String {
+    format!("{HEADING} {:08x}", crc32fast::hash(json))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As the first release wrote it. Every later one must read it.
+    const JSON: &str = r#"{"id":"00112233445566778899aabbccddeeff","name":"a.mkv","version":{"length":900,"tag":"\"t\"","origin":{"etag":"e","modified":1000,"modified_just_now":false},"declared_type":null},"accessed":5,"verified":4,"pins":[{"start":0,"end":10}],"pieces":[{"start":0,"length":10,"nonce":1,"accessed":5},{"start":800,"length":100,"nonce":2,"accessed":3}]}"#;
+
+    fn stored(json: &str) -> Vec<u8> {
+        format!("reelgate-cache 1 {:08x}\n{json}", crc32fast::hash(json.as_bytes())).into_bytes()
+    }
+
+    #[test]
+    fn format_1_is_read_and_written_alike() {
+        let record = Record::decode(&stored(JSON)).unwrap();
+        assert_eq!(record.pieces[1].range(), 800..900);
+        assert_eq!(record.encode(), stored(JSON));
+    }
+
+    #[test]
+    fn any_cut_or_flipped_bit_voids_it() {
+        let whole = stored(JSON);
+        for at in 0..whole.len() {
+            let mut flipped = whole.clone();
+            flipped[at] ^= 1 << (at % 8);
+            assert_eq!((Record::decode(&flipped), Record::decode(&whole[..at])), (None, None), "{at}");
+        }
+    }
+
+    #[test]
+    fn pieces_that_overlap_or_pass_the_end_void_it() {
+        for start in ["9", "801", "18446744073709551615"] {
+            assert_eq!(Record::decode(&stored(&JSON.replace("800", start))), None, "{start}");
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The cache's size: room is taken before a write and given back after a deletion, so the limit always holds.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use shared::monitor::Monitor;
+use shared::settings::CacheSettings;
+
+use super::plan::WINDOW;
+
+const BLOCK_BYTES: u64 = 4096;
+/// A film's folder, its record, and the record's successor while that is written.
+pub const FOLDER_CHARGE: u64 = 3 * BLOCK_BYTES;
+/// A piece's name in the folder, and its line in both records.
+const ENTRY_CHARGE: u64 = 256;
+
+const MAX_PIECE_BYTES: u64 = 8 << 20;
+const MAX_REACH: u64 = 512 << 20;
+
+/// The room that a piece of this length takes.
+pub fn charge(length: u64) -> u64 {
+    length.next_multiple_of(BLOCK_BYTES) + ENTRY_CHARGE
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Usage {
+    pub used: u64,
+    pub max: u64,
+    pub low: u64,
+}
+
+pub struct Room {
+    usage: Mutex<Usage>,
+    monitor: Arc<Monitor>,
+}
+
+impl Room {
+    pub fn new(settings: &CacheSettings, monitor: Arc<Monitor>) -> Self {
+        let room = Self { usage: Mutex::default(), monitor };
+        room.resize(settings);
+        room
+    }
+
+    pub fn resize(&self, settings: &CacheSettings) {
+        let mut usage = self.usage.lock();
+        (usage.max, usage.low) = (settings.max_bytes.0, settings.low_watermark().0);
+    }
+
+    pub fn usage(&self) -> Usage {
+        *self.usage.lock()
+    }
+
+    pub fn try_take(&self, bytes: u64) -> bool {
+        self.change(|usage| Some(usage.used + bytes).filter(|&used| used <= usage.max))
+    }
+
+    /// For what is on disk already.
+    pub fn count(&self, bytes: u64) {
+        self.change(|usage| Some(usage.used + bytes));
+    }
+
+    pub fn give_back(&self, bytes: u64) {
+        self.change(|usage| Some(usage.used.saturating_sub(bytes)));
+    }
+
+    fn change(&self, to: impl FnOnce(&Usage) -> Option<u64>) -> bool {
+        let mut usage = self.usage.lock();
+        let Some(used) = to(&usage) else { return false };
+        usage.used = used;
+        self.monitor.cache_bytes.set(used.try_into().unwrap_or(i64::MAX));
+        true
+    }
+
+    /// Small enough that a small cache can still evict in steps.
+    pub fn piece_bytes(&self) -> u64 {
+        (self.usage().max / 16 / BLOCK_BYTES * BLOCK_BYTES).clamp(BLOCK_BYTES, MAX_PIECE_BYTES)
+    }
+
+    /// How far ahead of a reader bytes are fetched and spared from eviction.
+    pub fn reach(&self) -> u64 {
+        (self.usage().max / 4).clamp(2 * WINDOW, MAX_REACH)
+    }
+
+    /// Whether all of a film can be kept at once.
+    pub fn fits(&self, length: u64) -> bool {
+        length.saturating_add(length / 128 + 2 * FOLDER_CHARGE) <= self.usage().max
+    }
+}

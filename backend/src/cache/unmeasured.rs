@@ -1,0 +1,90 @@
+//! A file that its provider streams with no length: passed on as it comes, and kept only if it ends cleanly.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream;
+use parking_lot::Mutex;
+
+use super::film::Film;
+use crate::error::{Error, Kind, Result};
+use crate::source::{CacheOutcome, Delivery, Meta, Part, Parts, Source};
+use crate::upstream::Answer;
+
+pub struct Unmeasured {
+    meta: Meta,
+    declared_type: Option<String>,
+    stream: Mutex<Option<Tee>>,
+}
+
+struct Tee {
+    answer: Answer,
+    /// Not listed, so nobody else sees it and its pieces go when it is dropped.
+    film: Option<Arc<Film>>,
+    length: u64,
+    patience: Duration,
+}
+
+impl Unmeasured {
+    pub fn new(film: Arc<Film>, answer: Answer, patience: Duration) -> Arc<Self> {
+        let (meta, declared_type) =
+            (Meta { length: None, etag: None, modified: None }, answer.declared_type.clone());
+        let tee = Tee { film: answer.is_framed.then_some(film), answer, length: 0, patience };
+        Arc::new(Self { meta, declared_type, stream: Mutex::new(Some(tee)) })
+    }
+}
+
+impl Source for Unmeasured {
+    fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    fn read(self: Arc<Self>, range: Range<u64>, _: Delivery) -> Parts {
+        match self.stream.lock().take().filter(|_| range.start == 0) {
+            Some(tee) => Box::pin(stream::try_unfold(tee, Tee::next)),
+            None => Box::pin(stream::iter([Err(Error::new(
+                Kind::Upstream,
+                "the provider gives the file no length",
+            ))])),
+        }
+    }
+
+    fn cache_outcome(&self, _: Range<u64>) -> Option<CacheOutcome> {
+        Some(CacheOutcome::Miss)
+    }
+
+    fn declared_type(&self) -> Option<http::HeaderValue> {
+        self.declared_type.as_ref()?.parse().ok()
+    }
+}
+
+impl Tee {
+    async fn next(mut self) -> Result<Option<(Part, Self)>> {
+        let next = tokio::time::timeout(self.patience, self.answer.next()).await;
+        let stalled =
+            |_| Error::new(Kind::TimedOut, "the provider sent nothing within Upstreams.waitTimeout");
+        let Some((offset, bytes)) = next.map_err(stalled)?? else {
+            self.keep();
+            return Ok(None);
+        };
+        self.length = offset + bytes.len() as u64;
+        // It may be a broadcast that never ends, which must not push everything else out.
+        self.film =
+            self.film.filter(|film| film.cache.is_writable() && film.cache.room.fits(self.length * 4));
+        if let Some(film) = &self.film {
+            film.offer(&mut film.state(), offset, &bytes);
+        }
+        Ok(Some((Part::Bytes(bytes), self)))
+    }
+
+    fn keep(self) {
+        let Some(film) = self.film.filter(|film| film.state().contents.frontier(0) == self.length) else {
+            return;
+        };
+        // Nothing but its bytes says which version this is.
+        let salt = fastrand::u32(..);
+        film.state().version = super::version::Version::of(film.id, self.length, &self.answer, salt);
+        film.cache.list(&film);
+    }
+}

@@ -1,0 +1,74 @@
+//! Which file a film is, and which version of it.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::source::{Meta, Modified};
+use crate::upstream::{Answer, Validators};
+
+/// A hash of a file's identity, which may hold a secret.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct FilmId([u8; 16]);
+
+impl FilmId {
+    pub fn of(identity: impl AsRef<[u8]>) -> Self {
+        Self(*Sha256::digest(identity).first_chunk().expect("a digest has 32 bytes"))
+    }
+}
+
+impl fmt::Display for FilmId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl FromStr for FilmId {
+    type Err = hex::FromHexError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        hex::FromHex::from_hex(text).map(Self)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version {
+    pub length: u64,
+    /// Our `ETag`, with its quotes. The provider's own might be a secret, or not be strong.
+    pub tag: String,
+    #[serde(default)]
+    pub origin: Validators,
+    #[serde(default)]
+    pub declared_type: Option<String>,
+}
+
+impl Version {
+    /// Every backend gives one version the same tag. `salt` sets apart versions that the origin does not.
+    pub fn of(id: FilmId, length: u64, answer: &Answer, salt: u32) -> Self {
+        let origin = answer.validators.clone();
+        let modified = origin.modified.filter(|_| origin.etag.is_none() && origin.are_telling());
+        let (etag, modified) =
+            (origin.etag.as_deref().unwrap_or_default(), modified.unwrap_or_default().secs());
+        let tag = FilmId::of(format!("{id} {length} {modified} {salt} {etag}"));
+        Self { length, tag: format!("\"{tag}\""), origin, declared_type: answer.declared_type.clone() }
+    }
+
+    pub fn is_that_of(&self, answer: &Answer) -> bool {
+        let agree = self.origin.agree(&answer.validators);
+        match answer.extent.file_length {
+            Some(length) => length == self.length && agree != Some(false),
+            None => agree == Some(true),
+        }
+    }
+
+    pub fn meta(&self) -> Meta {
+        let modified = self.origin.modified.filter(|_| self.origin.are_telling());
+        Meta {
+            length: Some(self.length),
+            etag: self.tag.parse().ok(),
+            modified: modified.and_then(|time| Modified::new(time.into())),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Telling versions apart by their bytes, for an origin that gives neither a tag nor a date.
+//!
+//! A request then begins a little early, and its first bytes must be the ones that we have.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use shared::time::UnixTime;
+
+use super::contents::Found;
+use super::film::Film;
+use crate::error::{Error, Result};
+use crate::source::{Delivery, Part};
+use crate::upstream::Origin;
+
+pub const WITNESS_BYTES: u64 = 1024;
+
+/// Bytes that we have, and where. It is empty where none are needed or at hand.
+#[derive(Default)]
+pub struct Witness {
+    start: u64,
+    bytes: Bytes,
+}
+
+impl Witness {
+    pub async fn before(film: &Arc<Film>, offset: u64) -> Self {
+        Self::within(film, offset.saturating_sub(WITNESS_BYTES)..offset).await
+    }
+
+    pub async fn within(film: &Arc<Film>, range: Range<u64>) -> Self {
+        let found = {
+            let mut state = film.state();
+            let is_needed = !state.version.origin.are_telling() && !range.is_empty();
+            state.contents.find(range.start, UnixTime::now()).filter(|_| is_needed)
+        };
+        let bytes = match found {
+            Some(Found::Held(bytes)) => bytes,
+            Some(Found::Stored(piece)) => {
+                match film.read_piece(piece, range.clone(), Delivery::Copies, &mut None).await {
+                    Ok(Some(Part::Bytes(bytes))) => bytes,
+                    _ => Bytes::new(),
+                }
+            }
+            None => Bytes::new(),
+        };
+        Self { start: range.start, bytes: bytes.slice(..bytes.len().min((range.end - range.start) as usize)) }
+    }
+
+    pub fn start(&self) -> Option<u64> {
+        (!self.bytes.is_empty()).then_some(self.start)
+    }
+
+    pub fn confirm(&self, origin: &Origin, offset: u64, fetched: &[u8]) -> Result<()> {
+        let from = self.start.max(offset);
+        let rest = |bytes: &'_ [u8], start: u64| (from - start).min(bytes.len() as u64) as usize;
+        let (own, theirs) = (&self.bytes[rest(&self.bytes, self.start)..], &fetched[rest(fetched, offset)..]);
+        if own.iter().zip(theirs).all(|(own, theirs)| own == theirs) {
+            return Ok(());
+        }
+        origin.note_silent_change();
+        Err(Error::changed())
+    }
+}

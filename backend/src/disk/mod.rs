@@ -1,0 +1,121 @@
+//! Files on this host's disks and mounts, confined to a folder.
+
+mod file;
+mod lanes;
+mod pages;
+mod recent;
+mod resolve;
+
+use std::fs::Metadata;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::stream;
+use http::HeaderValue;
+use shared::paths::TargetPath;
+
+pub use self::file::{OpenFile, Promise};
+pub use self::lanes::{Lane, Lanes};
+pub use self::recent::Recent;
+use crate::error::{Error, Kind, Result};
+use crate::source::{Delivery, Meta, Modified, Parts, Source};
+
+/// A folder that media is served from: the root, or a `disk` source.
+pub struct Folder {
+    /// Absolute, as the settings have it.
+    pub path: PathBuf,
+    pub lanes: Arc<Lanes>,
+    symlink_targets: Arc<[PathBuf]>,
+    recent: Recent<TargetPath, Arc<DiskFile>>,
+}
+
+impl Folder {
+    pub fn new(path: PathBuf, symlink_targets: Arc<[PathBuf]>, lanes: Arc<Lanes>) -> Self {
+        Self { path, lanes, symlink_targets, recent: Recent::default() }
+    }
+
+    pub async fn open(&self, path: &TargetPath) -> Result<Arc<DiskFile>> {
+        if let Some(recent) = self.recent.get(path).filter(|recent| recent.file.is_untouched()) {
+            return Ok(recent);
+        }
+        let opened = Box::pin(self.open_anew(path)).await?;
+        // On a cloud mount, readers that share a handle make it seek back and forth.
+        if opened.file.is_local() {
+            self.recent.keep(path.clone(), opened.clone());
+        }
+        Ok(opened)
+    }
+
+    /// Where `path` really lies, unless a symlink leads where none may.
+    pub async fn resolve(&self, path: &TargetPath) -> Result<PathBuf> {
+        let real = |path| resolve::resolve(&self.lanes, Path::new("/"), path);
+        let root = real(&self.path).await?;
+        let reached = resolve::resolve(&self.lanes, &root, path.as_path()).await?;
+        // As written first, which spares a look at disks that have nothing to do with this file.
+        if reached.starts_with(root) || self.symlink_targets.iter().any(|target| reached.starts_with(target))
+        {
+            return Ok(reached);
+        }
+        for target in self.symlink_targets.iter() {
+            if real(target).await.is_ok_and(|target| reached.starts_with(target)) {
+                return Ok(reached);
+            }
+        }
+        Err(Error::new(Kind::Forbidden, "a symlink leads out of the root; add its folder to SymlinkTargets"))
+    }
+
+    async fn open_anew(&self, path: &TargetPath) -> Result<Arc<DiskFile>> {
+        let path = self.resolve(path).await?;
+        let lane = self.lanes.of(&path);
+        let own = lane.clone();
+        let open = move || {
+            let file = resolve::open_resolved(&path)?;
+            let found = file.metadata()?;
+            if !found.is_file() {
+                return Err(Error::new(Kind::Missing, "that is not a regular file"));
+            }
+            let file = OpenFile::new(file, own, Promise::Unchanged((&found).into()));
+            Ok(Arc::new(DiskFile { file, path, meta: meta_of(&found) }))
+        };
+        lane.run(open).await
+    }
+}
+
+/// The tag leaves out the inode, so that copies on several backends are one version.
+pub fn meta_of(file: &Metadata) -> Meta {
+    let etag = format!("\"{:x}-{:x}.{:x}\"", file.len(), file.mtime(), file.mtime_nsec());
+    Meta {
+        length: Some(file.len()),
+        etag: HeaderValue::try_from(etag).ok(),
+        modified: file.modified().ok().and_then(Modified::new),
+    }
+}
+
+pub struct DiskFile {
+    file: Arc<OpenFile>,
+    path: PathBuf,
+    meta: Meta,
+}
+
+impl Source for DiskFile {
+    fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    fn read(self: Arc<Self>, range: Range<u64>, delivery: Delivery) -> Parts {
+        Box::pin(stream::try_unfold((self, range), move |(this, range)| async move {
+            if range.is_empty() {
+                return Ok(None);
+            }
+            let part = this.file.part(range.clone(), delivery).await?;
+            let rest = range.start + part.len()..range.end;
+            Ok(Some((part, (this, rest))))
+        }))
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        Some(&self.path)
+    }
+}

@@ -1,0 +1,134 @@
+//! Why bytes cannot be had: whose fault it is, and whether asking again may help.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Its text goes to viewers, logs and the status page, so it never holds a URL, a key or a local path.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub(crate) kind: Kind,
+    message: Arc<str>,
+    pub(crate) retry: Retry,
+    /// How long the provider asked to be left alone.
+    pub(crate) retry_after: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// There is no such file.
+    Missing,
+    /// The settings or the file's permissions forbid it.
+    Forbidden,
+    /// A strm file that makes no sense.
+    Malformed,
+    /// A playlist or a protocol that only the media server can play.
+    Foreign,
+    /// The file is no longer the version that was opened. Opening it again gives the new one.
+    Changed,
+    /// A provider failed or lied.
+    Upstream,
+    TimedOut,
+    /// A queue is full, or file descriptors have run out.
+    Busy,
+    Disk,
+}
+
+/// How many tries a failure deserves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Retry {
+    Never,
+    /// It looks final, but providers also refuse one connection too many that way.
+    Briefly,
+    Patiently,
+}
+
+impl Error {
+    pub(crate) fn new(kind: Kind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string().into(), retry: Retry::Never, retry_after: None }
+    }
+
+    /// A provider's failure that may pass.
+    pub(crate) fn passing(message: impl Display) -> Self {
+        Self::new(Kind::Upstream, message).with_retry(Retry::Patiently)
+    }
+
+    pub(crate) fn changed() -> Self {
+        Self::new(Kind::Changed, "the file changed while it was being read")
+    }
+
+    pub(crate) fn with_retry(self, retry: Retry) -> Self {
+        Self { retry, ..self }
+    }
+
+    /// Takes the wait from an answer's `Retry-After`, in seconds or as a date.
+    pub(crate) fn with_retry_after(self, headers: &http::HeaderMap) -> Self {
+        let value = headers.get(http::header::RETRY_AFTER).and_then(|value| value.to_str().ok());
+        let until =
+            |date| httpdate::parse_http_date(date).ok()?.duration_since(std::time::SystemTime::now()).ok();
+        let wait =
+            value.and_then(|text| text.trim().parse().map(Duration::from_secs).ok().or_else(|| until(text)));
+        Self { retry_after: wait, ..self }
+    }
+}
+
+impl Kind {
+    pub fn status(self) -> StatusCode {
+        match self {
+            Self::Missing => StatusCode::NOT_FOUND,
+            Self::Forbidden => StatusCode::FORBIDDEN,
+            Self::Malformed => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::Foreign => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::Upstream => StatusCode::BAD_GATEWAY,
+            Self::TimedOut => StatusCode::GATEWAY_TIMEOUT,
+            Self::Changed | Self::Busy => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Disk => StatusCode::INTERNAL_SERVER_ERROR,
+        }
+    }
+
+    /// As a metric's label.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Missing => "missing",
+            Self::Forbidden => "forbidden",
+            Self::Malformed | Self::Foreign => "unplayable",
+            Self::Changed => "changed",
+            Self::Upstream | Self::TimedOut => "upstream_failed",
+            Self::Busy => "busy",
+            Self::Disk => "disk_failed",
+        }
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(libc::ENOENT | libc::ENOTDIR | libc::ENAMETOOLONG) => {
+                Self::new(Kind::Missing, "there is no such file")
+            }
+            Some(libc::EACCES | libc::EPERM) => {
+                Self::new(Kind::Forbidden, "Reelgate's user may not read the file")
+            }
+            Some(libc::EMFILE | libc::ENFILE) => Self::new(Kind::Busy, "file descriptors have run out"),
+            _ => Self::new(Kind::Disk, format_args!("the disk failed: {error}")),
+        }
+    }
+}
+
+impl From<rustix::io::Errno> for Error {
+    fn from(errno: rustix::io::Errno) -> Self {
+        io::Error::from(errno).into()
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}

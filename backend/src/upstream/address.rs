@@ -1,0 +1,148 @@
+//! Which addresses an upstream URL may lead to. Pure, but for the resolver that applies it.
+//!
+//! A strm file may well name a host on the LAN. None has any business at a link-local address, where
+//! clouds keep their credentials, and a public host has none in sending us inside.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+
+/// What the next connection may reach.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// A public host sent us on.
+    Public,
+    Private,
+    /// `allowedHosts` names the host.
+    Anything,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Refused {
+    #[error(
+        "the upstream address is link-local or reserved; to allow it, add the host to Upstreams.allowedHosts"
+    )]
+    Reserved,
+    #[error(
+        "a public host redirected to a private address; to allow it, add the host to Upstreams.allowedHosts"
+    )]
+    Inward,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Class {
+    Public,
+    Private,
+    Reserved,
+}
+
+impl Reach {
+    /// For a URL that `server` named, or that the operator did.
+    pub fn after(server: Option<IpAddr>) -> Self {
+        if server.is_some_and(|server| class(server) == Class::Public) { Self::Public } else { Self::Private }
+    }
+
+    pub fn judge(self, address: IpAddr) -> Result<(), Refused> {
+        match (self, class(address)) {
+            (Self::Anything, _) | (_, Class::Public) | (Self::Private, Class::Private) => Ok(()),
+            (_, Class::Reserved) => Err(Refused::Reserved),
+            (Self::Public, Class::Private) => Err(Refused::Inward),
+        }
+    }
+}
+
+fn class(address: IpAddr) -> Class {
+    let joined =
+        |high: u16, low: u16| class(Ipv4Addr::from_bits(u32::from(high) << 16 | u32::from(low)).into());
+    match address.to_canonical() {
+        IpAddr::V4(v4) => match v4.octets() {
+            // The last two are metadata services outside the link-local range.
+            [0 | 224.., ..] | [169, 254, ..] | [100, 100, 100, 200] | [192, 0, 0, 192] => Class::Reserved,
+            [100, 64..128, ..] => Class::Private,
+            _ if v4.is_private() || v4.is_loopback() => Class::Private,
+            _ => Class::Public,
+        },
+        IpAddr::V6(v6) => match v6.segments() {
+            _ if v6.is_loopback() => Class::Private,
+            [0xfe80..0xfec0 | 0xff00.., ..] | [0xfd00, 0xec2, .., 0x254] => Class::Reserved,
+            [0xfc00..0xfe00 | 0xfec0.., ..] => Class::Private,
+            // Compatible, NAT64 and 6to4 addresses carry an IPv4 one.
+            [0, 0, 0, 0, 0, 0, high, low] | [0x64, 0xff9b, .., high, low] | [0x2002, high, low, ..] => {
+                joined(high, low)
+            }
+            _ => Class::Public,
+        },
+    }
+}
+
+/// The connection goes to the very addresses that were judged, so a name cannot change in between.
+impl Resolve for Reach {
+    fn resolve(&self, name: Name) -> Resolving {
+        let reach = *self;
+        Box::pin(async move {
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
+            let (allowed, refused): (Vec<_>, Vec<_>) =
+                found.partition(|found| reach.judge(found.ip()).is_ok());
+            if let ([], [refused, ..]) = (&allowed[..], &refused[..]) {
+                reach.judge(refused.ip())?;
+            }
+            Ok(Box::new(allowed.into_iter()) as Addrs)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn judged(from: Option<&str>, to: &str) -> Result<(), Refused> {
+        Reach::after(from.map(|from| from.parse().unwrap())).judge(to.parse().unwrap())
+    }
+
+    #[test]
+    fn private_addresses_are_normal_unless_a_public_host_names_them() {
+        for private in [
+            "127.0.0.1",
+            "10.1.2.3",
+            "172.31.0.1",
+            "192.168.1.9",
+            "100.64.0.1",
+            "::1",
+            "fd12::1",
+            "::ffff:10.0.0.1",
+            "64:ff9b::a00:1",
+        ] {
+            assert_eq!(judged(None, private), Ok(()), "{private}");
+            assert_eq!(judged(Some("192.168.1.2"), private), Ok(()), "{private}");
+            assert_eq!(judged(Some("203.0.113.7"), private), Err(Refused::Inward), "{private}");
+        }
+        for public in ["203.0.113.9", "172.32.0.1", "2001:db8::1"] {
+            assert_eq!(judged(Some("203.0.113.7"), public), Ok(()), "{public}");
+        }
+    }
+
+    #[test]
+    fn link_local_addresses_are_refused_in_any_spelling_unless_allowed() {
+        for reserved in [
+            "169.254.7.7",
+            "::ffff:169.254.7.7",
+            "64:ff9b::a9fe:707",
+            "2002:a9fe:707::",
+            "fe80::1",
+            "0.0.0.0",
+            "::",
+            "224.0.0.1",
+        ] {
+            assert_eq!(judged(None, reserved), Err(Refused::Reserved), "{reserved}");
+            assert_eq!(Reach::Anything.judge(reserved.parse().unwrap()), Ok(()));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_name_is_judged_by_what_it_resolves_to() {
+        let resolved = |reach: Reach| reach.resolve("localhost".parse().unwrap());
+        assert!(resolved(Reach::Private).await.is_ok());
+        let refused = resolved(Reach::Public).await.err().unwrap();
+        assert_eq!(refused.downcast_ref(), Some(&Refused::Inward));
+    }
+}

@@ -1,0 +1,85 @@
+//! A provider's answer that has passed the checks, and its body, which is held to what was announced.
+
+use bytes::Bytes;
+use http::header;
+use prometheus_client::metrics::counter::Counter;
+use shared::client;
+
+use super::judge::{self, Extent, Validators};
+use crate::error::{Error, Result};
+
+/// Enough to tell a page from a film.
+const SAMPLE_BYTES: usize = 16;
+
+pub struct Answer {
+    pub extent: Extent,
+    pub validators: Validators,
+    pub declared_type: Option<String>,
+    /// Whether a cut can be told from the end. Without a length, that takes chunked coding.
+    pub is_framed: bool,
+    response: reqwest::Response,
+    /// Where in the file the next bytes from `response` lie.
+    received_to: u64,
+    sample: Option<Bytes>,
+    fetched_bytes: Counter,
+}
+
+impl Answer {
+    /// Reads the first bytes, to see whether they are media at all.
+    pub(super) async fn check(
+        response: reqwest::Response,
+        extent: Extent,
+        name: &str,
+        fetched_bytes: Counter,
+    ) -> Result<Self> {
+        let headers = response.headers();
+        let mut answer = Self {
+            extent,
+            validators: Validators::of(headers),
+            declared_type: judge::declared_type(headers),
+            is_framed: extent.end.is_some() || headers.contains_key(header::TRANSFER_ENCODING),
+            response,
+            received_to: extent.start,
+            sample: None,
+            fetched_bytes,
+        };
+        let mut sample = Vec::new();
+        while sample.len() < SAMPLE_BYTES
+            && let Some(bytes) = answer.receive().await?
+        {
+            sample.extend_from_slice(&bytes);
+        }
+        judge::is_media(name, answer.response.headers(), &extent, &sample)?;
+        answer.sample = (!sample.is_empty()).then(|| sample.into());
+        Ok(answer)
+    }
+
+    /// The next bytes, never empty, and where they lie in the file. Cancelling it loses none.
+    pub async fn next(&mut self) -> Result<Option<(u64, Bytes)>> {
+        let bytes = match self.sample.take() {
+            Some(sample) => Some(sample),
+            None => self.receive().await?,
+        };
+        Ok(bytes.map(|bytes| (self.received_to - bytes.len() as u64, bytes)))
+    }
+
+    async fn receive(&mut self) -> Result<Option<Bytes>> {
+        let broken = |why| Error::passing(format_args!("the provider's transfer broke off: {why}"));
+        loop {
+            let bytes = self.response.chunk().await.map_err(|error| broken(client::describe(error)))?;
+            let length = bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
+            self.received_to += length;
+            self.fetched_bytes.inc_by(length);
+            match (bytes, self.extent.end) {
+                (_, Some(end)) if self.received_to > end => {
+                    return Err(Error::passing("the provider sent more than it announced"));
+                }
+                (None, Some(end)) if self.received_to < end => {
+                    return Err(broken("it ended early".to_owned()));
+                }
+                (Some(_), _) if length == 0 => {}
+                (bytes, _) => return Ok(bytes),
+            }
+        }
+    }
+}

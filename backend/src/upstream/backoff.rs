@@ -1,0 +1,37 @@
+//! When to try a provider again, and when to stop.
+
+use std::time::Duration;
+
+use crate::error::{Error, Retry};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct Backoff {
+    failures: u32,
+}
+
+impl Backoff {
+    /// How long to wait after one more failure in a row. `None` if it is no use, or takes longer than `patience`.
+    pub fn after(&mut self, error: &Error, patience: Duration) -> Option<Duration> {
+        self.failures += 1;
+        let tries = match error.retry {
+            Retry::Never => 1,
+            Retry::Briefly => 3,
+            Retry::Patiently => 6,
+        };
+        let pause = (self.failures < tries).then(|| FIRST_PAUSE * (1 << (self.failures - 1)))?;
+        // Viewers that failed together should not all come back together.
+        let pause = pause.mul_f64(1.0 + fastrand::f64() / 4.0).max(error.retry_after.unwrap_or_default());
+        (pause < patience).then_some(pause)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failures > 0
+    }
+
+    /// Whether the link itself is suspect by now, as when one node of a CDN has died.
+    pub fn doubts_link(&self) -> bool {
+        self.failures >= 3
+    }
+}
