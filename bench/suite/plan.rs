@@ -32,7 +32,7 @@ impl Plan {
 
     /// The length of one round of steady load.
     pub fn seconds(self) -> u64 {
-        self.pick(3, 1)
+        self.pick(2, 1)
     }
 }
 

@@ -135,7 +135,7 @@ impl Stage {
 
     fn seam(&self, table: &Table) {
         let seconds = self.head_bytes / BYTES_PER_SECOND + 4;
-        let waits = in_turn(self.plan.long_rounds(), &[(REELGATE, ())], |()| {
+        let waits = in_turn(1, &[(REELGATE, ())], |()| {
             self.with_backend(|backend| {
                 let (link, film) = (backend.link(&self.film.name), &self.film.content);
                 self.disk.reset_counts();

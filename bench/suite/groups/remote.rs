@@ -102,7 +102,7 @@ fn memory(plan: Plan, table: &Table) {
 }
 
 pub fn throttled(plan: Plan, table: &Table) {
-    let film_bytes = plan.pick(512 * MIB, 64 * MIB);
+    let film_bytes = plan.pick(256 * MIB, 64 * MIB);
     // A single connection gets a quarter of the film, so that the first wait weighs the same in both.
     let routes = [
         (REELGATE, (Route::Reelgate("Upstreams: { maxConnections: 4 }\n"), film_bytes)),
