@@ -81,9 +81,9 @@ impl Admission {
     pub fn admit(&self, uri: &Uri, client: IpAddr, store: &Store) -> Result<Link, Denial> {
         let link = if let Some(link) = Unverified::find(uri.path()) {
             link.verify(&self.keys, UnixTime::now())?
-        } else if let Some(encoded) = uri.path().strip_prefix(OPEN_PREFIX) {
+        } else if uri.path().starts_with(OPEN_PREFIX) {
             self.library_clients.contains(client).then_some(()).ok_or(Denial::NotLibraryClient)?;
-            self.open_link(encoded)?
+            self.open_link(uri.path())?
         } else {
             let query = uri.query().filter(|query| pilipili::is_link(query)).ok_or(Denial::NoLink)?;
             self.accepts_pilipili.then_some(()).ok_or(Denial::PiliPiliOff)?;
@@ -99,11 +99,11 @@ impl Admission {
         }
     }
 
-    fn open_link(&self, encoded: &str) -> Result<Link, Denial> {
+    fn open_link(&self, path: &str) -> Result<Link, Denial> {
         if self.allowed_hosts.is_empty() {
             return Err(Denial::OpenRouteShut);
         }
-        let remote = decode_url(encoded).ok_or(Denial::NotAUrl)?;
+        let remote = url_in_open_path(path).ok_or(Denial::NotAUrl)?;
         if !crate::upstream::is_named(&self.allowed_hosts, &remote.url) {
             return Err(Denial::HostNotAllowed);
         }
@@ -114,9 +114,9 @@ impl Admission {
     }
 }
 
-/// Either alphabet, padded or not.
-fn decode_url(encoded: &str) -> Option<RemoteUrl> {
-    let encoded = percent_decode_str(encoded).decode_utf8().ok()?;
+/// The URL in `/u/<base64>`: either alphabet, padded or not.
+pub fn url_in_open_path(path: &str) -> Option<RemoteUrl> {
+    let encoded = percent_decode_str(path.strip_prefix(OPEN_PREFIX)?).decode_utf8().ok()?;
     let url =
         URL_SAFE_NO_PAD.decode(encoded.trim_end_matches('=').replace('+', "-").replace('/', "_")).ok()?;
     // `echo URL | base64` encodes the line's end too.

@@ -13,6 +13,7 @@ pub mod status;
 mod storage;
 mod upstream;
 mod viewings;
+pub mod wrap;
 
 use std::io;
 use std::sync::Arc;

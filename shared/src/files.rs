@@ -21,10 +21,21 @@ pub fn read_limited(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
 
 /// Writes a file so that after a crash or power loss it holds either the old bytes or the new ones.
 pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
+    replace_with(path, bytes, mode, |_| Ok(()))
+}
+
+/// [`replace`], with a last step on the new file, such as setting its owner, before it takes the old one's place.
+pub fn replace_with(
+    path: &Path,
+    bytes: &[u8],
+    mode: u32,
+    finish: impl FnOnce(&File) -> io::Result<()>,
+) -> io::Result<()> {
     let temporary = path.with_file_name(format!(".{}{TEMPORARY_SUFFIX}", random_hex(8)));
     let written =
         File::options().write(true).create_new(true).mode(mode).open(&temporary).and_then(|mut file| {
             file.write_all(bytes)?;
+            finish(&file)?;
             file.sync_data()?;
             fs::rename(&temporary, path)
         });

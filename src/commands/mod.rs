@@ -107,7 +107,7 @@ impl Cli {
             Command::Backend(args) => serve::run(args, Role::Backend).await,
             Command::Sign(args) => sign::run(args),
             Command::Preload(args) => preload::run(args).await,
-            Command::Strm(args) => strm::run(args).await,
+            Command::Strm(args) => strm::run(args),
             Command::Library(args) => library::run(args).await,
             Command::Health(args) => health::run(args).await,
             Command::Completions(args) => completions::run(args),

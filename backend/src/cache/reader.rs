@@ -219,7 +219,12 @@ impl Film {
                 let mut state = self.state();
                 // Otherwise it was only evicted.
                 if state.contents.piece_mut(&piece).is_some() {
-                    self.cache.monitor.failure("a cache file was dropped", error);
+                    let cause = if error.kind == Kind::Changed {
+                        "it was cut short".to_owned()
+                    } else {
+                        error.to_string()
+                    };
+                    self.cache.monitor.failure("a cache file was dropped, to be fetched again", cause);
                     self.discard(&mut state, &[piece]);
                 }
             }

@@ -1,0 +1,49 @@
+//! The clips that stand in for a film that only the backend knows cannot start.
+
+use reqwest::Response;
+use shared::link::{Claims, Fallbacks, Purpose};
+use standin::Content;
+use standin::harness::header;
+use standin::upstream::{Fault, Upstream};
+
+use crate::rig::{Rig, body, claims};
+
+async fn ask(rig: &Rig, target: &str, purpose: Purpose, range: &str) -> Response {
+    let fallbacks =
+        Fallbacks { media_missing: "missing.mp4".parse().ok(), upstream_failed: "failed.mp4".parse().ok() };
+    let link = rig.link_with(target, &Claims { purpose, fallbacks, ..claims("ann") });
+    rig.client.get(link).header("range", format!("bytes={range}")).send().await.unwrap()
+}
+
+#[tokio::test]
+async fn a_viewer_who_began_the_clip_keeps_it_until_starting_anew() {
+    let rig = Rig::start("");
+    let clip = rig.put("missing.mp4", 500);
+    let start = ask(&rig, "a.mkv", Purpose::Play, "0-").await;
+    assert_eq!((header(&start, "content-type"), header(&start, "cache-control")), ("video/mp4", "no-store"));
+    clip.assert_whole(&body(start, 206).await);
+    let film = rig.put("a.mkv", 900);
+    clip.assert_range(100..500, &body(ask(&rig, "a.mkv", Purpose::Play, "100-").await, 206).await);
+    film.assert_whole(&body(ask(&rig, "a.mkv", Purpose::Play, "0-").await, 206).await);
+    film.assert_range(100..900, &body(ask(&rig, "a.mkv", Purpose::Play, "100-").await, 206).await);
+}
+
+#[tokio::test]
+async fn seeks_downloads_and_library_links_get_the_real_status() {
+    let rig = Rig::start("");
+    assert_eq!(ask(&rig, "a.mkv", Purpose::Play, "0-").await.status(), 404, "the clip is missing too");
+    rig.put("missing.mp4", 500);
+    for (purpose, range) in [(Purpose::Play, "100-"), (Purpose::Download, "0-"), (Purpose::Library, "0-")] {
+        assert_eq!(ask(&rig, "a.mkv", purpose, range).await.status(), 404, "{purpose:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_provider_s_failure_plays_its_clip_which_is_not_cached_as_the_film() {
+    let (rig, upstream, film) = (Rig::start(""), Upstream::start(), Content::seeded(1, 900));
+    let (clip, url) = (rig.put("failed.mp4", 500), upstream.put("/a.mkv", film.clone()));
+    upstream.set_fault(Fault::Status(403));
+    clip.assert_whole(&body(ask(&rig, &url, Purpose::Play, "0-").await, 206).await);
+    upstream.clear_faults();
+    film.assert_whole(&body(ask(&rig, &url, Purpose::Play, "0-").await, 206).await);
+}

@@ -1,0 +1,13 @@
+//! The backend, as a process on real sockets.
+
+mod caching;
+mod clips;
+mod confinement;
+mod eviction;
+mod limits;
+mod links;
+mod local;
+mod providers;
+mod rig;
+mod strm;
+mod wrapping;
