@@ -100,6 +100,11 @@ impl Install {
         self.dir().join("reelgate").join(relative)
     }
 
+    /// `https://127.0.0.1:PORT`, where it will listen.
+    pub fn url(&self) -> String {
+        format!("https://{}", self.port.addr())
+    }
+
     /// Replaces a text wherever it stands. It must stand somewhere.
     #[track_caller]
     pub fn edit(&self, old: &str, new: &str) {
@@ -119,6 +124,10 @@ impl Install {
         let servers: String = servers.iter().map(|server| format!("server {server};")).collect();
         self.edit(&format!("server 127.0.0.1:{} down;", upstream as u16), &servers);
         self
+    }
+
+    pub fn with(self, change: impl FnOnce(NginxSetup) -> NginxSetup) -> Self {
+        Self { setup: change(self.setup), ..self }
     }
 
     pub fn start(self) -> Sites {
