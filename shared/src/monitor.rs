@@ -29,6 +29,11 @@ impl Outcomes {
     pub fn count(&self, outcome: &'static str) {
         self.0.get_or_create(&Outcome { outcome }).inc();
     }
+
+    /// One outcome's counter, for a hot path to count on without a lock.
+    pub fn counter(&self, outcome: &'static str) -> Counter {
+        self.0.get_or_create(&Outcome { outcome }).clone()
+    }
 }
 
 /// Something that Reelgate depends on.

@@ -78,6 +78,18 @@ impl Keyring {
         ViewerId(hex::encode(&mac(&self.current.viewers, &[user.as_bytes()])[..8]))
     }
 
+    /// Makes a secret safe to keep in the shared store.
+    pub fn seal(&self, secret: &str) -> String {
+        hex::encode(self.current.seal(secret.as_bytes()))
+    }
+
+    /// What [`Self::seal`] was given, under this secret or a previous one.
+    pub fn unseal(&self, sealed: &str) -> Option<String> {
+        std::iter::once(&self.current)
+            .chain(&self.previous)
+            .find_map(|key| String::from_utf8(key.unseal(&mut hex::decode(sealed).ok()?)?.to_vec()).ok())
+    }
+
     /// The key that made `signature`, compared in constant time.
     pub(super) fn signer_of(&self, parts: &[&[u8]], signature: &[u8]) -> Option<&Key> {
         use subtle::ConstantTimeEq;

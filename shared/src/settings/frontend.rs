@@ -1,13 +1,17 @@
 //! The frontend's settings.
 
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::Deserialize;
 
 use super::values::read_from_text;
-use super::{BaseUrl, Findings, Role, Secret, Settings, SettingsError};
+use super::{BaseUrl, Findings, Pattern, Role, Seconds, Secret, Settings, SettingsError};
 use crate::net::Networks;
 use crate::paths::{ServerPrefix, TargetPath};
+
+/// Leaves time for the lookup itself within the 60 s in which a revoked viewer must be refused.
+const MAX_LOOKUP_LIFETIME: Duration = Duration::from_secs(50);
 
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -58,11 +62,66 @@ impl EmbySettings {
     }
 }
 
-#[derive(Debug, Default, Clone, Deserialize)]
+#[derive(Debug, Clone, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct FrontendSettings {
     pub symlink_base_path: Option<ServerPrefix>,
     pub path_map: Vec<PathMapping>,
+    pub rules: Vec<Rule>,
+    pub force_direct_play: bool,
+    pub warm_next_episode: bool,
+    /// How long the media server's word on a viewer and an item is trusted.
+    pub lookup_lifetime: Seconds,
+    /// How long after PlaybackInfo a player without a token may start. Zero turns grants off.
+    pub grant_lifetime: Seconds,
+    /// From where a user without the right to remote access may play.
+    pub local_networks: Networks,
+}
+
+impl Default for FrontendSettings {
+    fn default() -> Self {
+        Self {
+            symlink_base_path: None,
+            path_map: Vec::new(),
+            rules: Vec::new(),
+            force_direct_play: false,
+            warm_next_episode: true,
+            lookup_lifetime: Seconds::new(30),
+            grant_lifetime: Seconds::new(300),
+            local_networks: Networks::loopback_and_private(),
+        }
+    }
+}
+
+/// What to do with the requests of permitted viewers that meet all of its conditions.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Rule {
+    pub user_agent: Option<Pattern>,
+    #[serde(default)]
+    pub clients: Networks,
+    /// Names or ids.
+    #[serde(default)]
+    pub users: Vec<String>,
+    pub path: Option<ServerPrefix>,
+    pub action: RuleAction,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RuleAction {
+    Redirect,
+    Pass,
+    Refuse,
+}
+
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LinkFormat {
+    #[default]
+    Reelgate,
+    /// For a backend that still runs PiliPili.
+    PiliPili,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -78,6 +137,9 @@ pub struct PathMapping {
 pub struct BackendNode {
     pub name: Option<String>,
     pub url: Option<BaseUrl>,
+    /// Where the frontend reaches it, if not at `url`.
+    pub internal_url: Option<BaseUrl>,
+    pub link_format: LinkFormat,
     pub storage_base_path: Option<ServerPrefix>,
     pub weight: u32,
     /// The viewers that it serves. Empty means all.
@@ -91,24 +153,14 @@ impl Default for BackendNode {
         Self {
             name: None,
             url: None,
+            internal_url: None,
+            link_format: LinkFormat::default(),
             storage_base_path: None,
             weight: 1,
             clients: Networks::default(),
             srv: None,
         }
     }
-}
-
-#[derive(Debug, Clone, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct SpecialMedia {
-    pub key: String,
-    pub name: Option<String>,
-    /// An entry without one is off.
-    pub media_path: Option<TargetPath>,
-    pub item_id: Option<String>,
-    #[serde(rename = "mediaSourceID")]
-    pub media_source_id: Option<String>,
 }
 
 impl Settings {
@@ -138,6 +190,36 @@ pub(super) fn validate(settings: &Settings, role: Role, findings: &Findings) -> 
     }
     let problem = "is not set; give the media server's address, such as http://127.0.0.1:8096";
     findings.require(settings.emby.url.is_some(), "Emby.url", problem)?;
-    let has_backend = role == Role::Both || settings.backend.url.is_some() || !settings.backends.is_empty();
-    findings.require(has_backend, "Backend.url", "is not set; give the backend's address as viewers reach it")
+    findings.require(
+        settings.frontend.lookup_lifetime.0 <= MAX_LOOKUP_LIFETIME,
+        "Frontend.lookupLifetime",
+        "must be at most 50s, so that a revoked viewer is refused within a minute",
+    )?;
+    validate_backends(settings, role, findings)?;
+    super::special::validate(&settings.special_medias, findings)
+}
+
+fn validate_backends(settings: &Settings, role: Role, findings: &Findings) -> Result<(), SettingsError> {
+    let (nodes, is_list) = (settings.backend_nodes(), !settings.backends.is_empty());
+    let problem = "cannot stand beside Backends; make it an entry of that list";
+    findings.require(!is_list || settings.backend.url.is_none(), "Backend.url", problem)?;
+    for (index, node) in nodes.iter().enumerate() {
+        let key = if is_list { format!("Backends[{index}]") } else { "Backend".to_owned() };
+        let is_own_port = role == Role::Both && node.srv.is_none();
+        let problem = "is not set; give the backend's address as viewers reach it";
+        findings.require(node.url.is_some() || is_own_port, &format!("{key}.url"), problem)?;
+        let is_repeated = node.name.is_some() && nodes[..index].iter().any(|other| other.name == node.name);
+        findings.require(!is_repeated, &format!("{key}.name"), "is used twice; give each its own")?;
+        let problem = "cannot stand beside srv, which gives each node's address; remove one";
+        let has_both = node.srv.is_some() && node.internal_url.is_some();
+        findings.require(!has_both, &format!("{key}.internalUrl"), problem)?;
+        if settings.server.tls.is_some() && node.url.as_ref().is_some_and(|url| url.url().scheme() == "http")
+        {
+            findings.warn(format!(
+                "{key}.url is http but the frontend serves https; Android players and browsers do not follow \
+                 a redirect that changes the scheme, so give the backend an https address"
+            ));
+        }
+    }
+    Ok(())
 }

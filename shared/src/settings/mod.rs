@@ -7,6 +7,7 @@ mod error;
 mod frontend;
 mod library;
 mod reader;
+mod special;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -24,6 +25,7 @@ pub use self::error::SettingsError;
 use self::error::{Findings, Place};
 pub use self::frontend::*;
 pub use self::library::*;
+pub use self::special::*;
 pub use self::values::*;
 use crate::link::Keyring;
 use crate::{files, text};

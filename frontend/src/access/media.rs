@@ -1,0 +1,152 @@
+//! From an item and a source id to one version that the viewer can see.
+//!
+//! PlaybackInfo is never asked: it probes strm files, and its 200 is no permission.
+
+use http::StatusCode;
+use shared::{media_type, text};
+
+use super::{Intent, Question, Viewer};
+use crate::refusal::Refusal;
+use crate::request::{ItemId, same_source};
+use crate::server::{Account, Api, Flavour, Item, List, Source};
+
+/// The limit matters only if the server drops the id and lists everything.
+const LIST_OPTIONS: &str = "Fields=Path,MediaSources,AlternateMediaSources&Limit=8";
+
+/// One version of an item.
+pub struct Media {
+    pub source: Source,
+    /// The path of the item that owns it: for a strm, the `.strm` file.
+    pub item_path: Option<String>,
+    pub series: Option<ItemId>,
+    pub is_live: bool,
+}
+
+impl Media {
+    pub fn new(owner: &Item, source: Source) -> Self {
+        Self {
+            item_path: owner.path.clone(),
+            series: owner.series_id.as_deref().and_then(ItemId::parse),
+            is_live: owner.is_live() || source.is_live(),
+            source,
+        }
+    }
+
+    pub fn is_strm(&self) -> bool {
+        self.paths().any(media_type::is_strm)
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &str> {
+        self.item_path.iter().chain(&self.source.path).map(String::as_str)
+    }
+
+    /// `None` if there is no such item, or it has no file.
+    pub(super) async fn find(
+        api: &Api<'_>,
+        viewer: &Viewer,
+        question: &Question,
+    ) -> Result<Option<Self>, Refusal> {
+        let mut accounts = viewer.accounts.iter();
+        let media = Catalogue { api, account: accounts.next() }.find(question).await?;
+        for account in accounts {
+            Catalogue { api, account: Some(account) }.find(question).await?;
+        }
+        Ok(media)
+    }
+}
+
+/// The library as one user sees it, or all of it.
+struct Catalogue<'a> {
+    api: &'a Api<'a>,
+    account: Option<&'a Account>,
+}
+
+impl Catalogue<'_> {
+    async fn find(&self, question: &Question) -> Result<Option<Media>, Refusal> {
+        let id = question.item;
+        let Some(item) = self.visible(id).await?.filter(|item| item.is(id)) else {
+            return if self.exists(id).await? { Err(Refusal::NoItem) } else { Ok(None) };
+        };
+        // A channel's sources are made when it is opened, under ids that the item does not list.
+        if item.is_live() {
+            return Ok(Some(Media::new(&item, Source::default())));
+        }
+        if item.media_sources.is_empty() {
+            return Ok(None);
+        }
+        let source = self.choose(&item, question).await?.ok_or(Refusal::NoSource)?;
+        let is_own = item.path.is_some() && item.path == source.path;
+        match source.owner().filter(|owner| *owner != id && !is_own) {
+            None => Ok(Some(Media::new(&item, source))),
+            // Each version is an item of its own, and may lie in a library that is hidden.
+            Some(owner) => Ok(Some(Media::new(&self.visible(owner).await?.ok_or(Refusal::NoItem)?, source))),
+        }
+    }
+
+    async fn choose(&self, item: &Item, question: &Question) -> Result<Option<Source>, Refusal> {
+        let Some(wanted) = &question.source else {
+            let plays_first = self.api.flavour == Flavour::Jellyfin && question.intent == Intent::Play;
+            let own = item.media_sources.iter().find(|source| source.owner() == Some(question.item));
+            return Ok(own.filter(|_| !plays_first).or(item.media_sources.first()).cloned());
+        };
+        let among =
+            |item: &Item| item.media_sources.iter().find(|source| same_source(&source.id, wanted)).cloned();
+        match among(item) {
+            // Emby's lists may hold one version only.
+            None if self.api.flavour == Flavour::Emby => {
+                Ok(self.read(question.item).await?.as_ref().and_then(among))
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Emby hides an item only from a user's lists, and Jellyfin only from a single read.
+    async fn visible(&self, id: ItemId) -> Result<Option<Item>, Refusal> {
+        let item = match (self.api.flavour, self.account) {
+            (Flavour::Jellyfin, Some(_)) => self.read(id).await?,
+            _ => self.list(&self.user_prefix(), id).await?,
+        };
+        if item.as_ref().is_some_and(|item| item.play_access.as_deref() == Some("None")) {
+            return Err(Refusal::Forbidden("this user may not play media"));
+        }
+        Ok(item)
+    }
+
+    /// Asks by the route that does not hide, to tell a refusal from missing media.
+    async fn exists(&self, id: ItemId) -> Result<bool, Refusal> {
+        Ok(match (self.api.flavour, self.account) {
+            (_, None) => false,
+            (Flavour::Emby, Some(_)) => self.read(id).await?.is_some(),
+            (Flavour::Jellyfin, Some(_)) => self.list("", id).await?.is_some(),
+        })
+    }
+
+    async fn read(&self, id: ItemId) -> Result<Option<Item>, Refusal> {
+        let route = format!("{}/Items/{id}", self.user_prefix());
+        match self.api.flavour {
+            Flavour::Jellyfin => self.api.get(&route).await,
+            // Emby may answer 500 for an unknown item.
+            Flavour::Emby => {
+                let absent =
+                    [StatusCode::BAD_REQUEST, StatusCode::NOT_FOUND, StatusCode::INTERNAL_SERVER_ERROR];
+                self.api.get_unless(&route, &absent).await
+            }
+        }
+    }
+
+    /// Emby 4.8 also lists an item under the id of its source.
+    async fn list(&self, prefix: &str, id: ItemId) -> Result<Option<Item>, Refusal> {
+        let list: Option<List<Item>> =
+            self.api.get(&format!("{prefix}/Items?Ids={id}&{LIST_OPTIONS}")).await?;
+        let owns = |item: &Item| {
+            let mut sources = item.media_sources.iter();
+            let is_own = |source: &Source| item.media_sources.len() == 1 || source.path == item.path;
+            sources.any(|source| source.item_id.is_none() && source.owner() == Some(id) && is_own(source))
+        };
+        Ok(list.into_iter().flat_map(|list| list.items).find(|item| item.is(id) || owns(item)))
+    }
+
+    fn user_prefix(&self) -> String {
+        self.account.map(|account| format!("/Users/{}", text::escape(&account.id))).unwrap_or_default()
+    }
+}

@@ -1,0 +1,97 @@
+//! What is changed in a media source before a viewer sees it.
+
+use shared::strm::{self, StrmTarget};
+use shared::{media_type, remote, text};
+
+use super::json::{self, Object};
+use crate::request::ItemId;
+use crate::server::Source;
+
+/// What only a PlaybackInfo answer is edited with.
+pub struct Playback {
+    pub item: ItemId,
+    pub token: Option<String>,
+    pub forces_direct_play: bool,
+}
+
+/// The answer with upstream URLs hidden and direct play forced, or `None` if nothing changes.
+pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
+    let session = playback.and_then(|_| Object::parse(answer)?.text("PlaySessionId"));
+    json::edit_sources(answer, |written| {
+        let source: Source = serde_json::from_str(written).ok()?;
+        let path = source.path.as_deref().unwrap_or_default();
+        let (is_url, extension) = match strm::parse_reported(path) {
+            _ if source.is_live() || source.is_disc_folder() => return None,
+            // Players need a playlist's own address to find its parts.
+            Ok(StrmTarget::Foreign) if !path.starts_with("smb:") => return None,
+            Ok(StrmTarget::Remote(remote)) => {
+                (true, remote.file_name().as_deref().and_then(media_type::extension))
+            }
+            Ok(_) => (false, None),
+            Err(_) => (path.contains("://"), None),
+        };
+        let is_forced = playback.is_some_and(|playback| playback.forces_direct_play);
+        if !is_url && !is_forced {
+            return None;
+        }
+        let extension =
+            extension.as_deref().or(source.extension()).map(|it| format!(".{it}")).unwrap_or_default();
+        let mut fields = Object::parse(written)?;
+        // Emby puts a transcode's address here, or the upstream URL itself.
+        let direct = fields.text("DirectStreamUrl").filter(|url| is_forced || remote::is_http(url));
+        match (direct, playback) {
+            (Some(old), Some(playback)) => {
+                fields.set(
+                    "DirectStreamUrl",
+                    stream_url(&old, playback, &source, &extension, session.as_deref()),
+                );
+            }
+            (Some(_), None) => fields.remove(&["DirectStreamUrl"]),
+            (None, _) => {}
+        }
+        if is_url {
+            hide_url(&mut fields, &source, &extension);
+        }
+        if is_forced {
+            force_direct_play(&mut fields);
+        }
+        Some(fields.to_string())
+    })
+}
+
+/// Players fetch a remote source themselves, and ask the server for a file. Some fail if a field is absent.
+fn hide_url(fields: &mut Object<'_>, source: &Source, extension: &str) {
+    let name = source.name.as_deref().filter(|name| !name.contains(['/', '\\'])).unwrap_or("media");
+    fields.set("Path", format!("/reelgate/{name}{extension}"));
+    fields.set("Protocol", "File");
+    fields.set("IsRemote", false);
+    fields.set("RequiredHttpHeaders", serde_json::Map::new());
+    fields.remove(&["EncoderPath", "EncoderProtocol", "ProbePath", "ProbeProtocol"]);
+}
+
+fn force_direct_play(fields: &mut Object<'_>) {
+    fields.set("SupportsDirectPlay", true);
+    fields.set("SupportsDirectStream", true);
+    fields.set("SupportsTranscoding", false);
+    fields.remove(&["TranscodingUrl", "TranscodingSubProtocol", "TranscodingContainer"]);
+}
+
+fn stream_url(
+    old: &str,
+    playback: &Playback,
+    source: &Source,
+    extension: &str,
+    session: Option<&str>,
+) -> String {
+    let family = if old.to_ascii_lowercase().starts_with("/audio/") { "audio" } else { "videos" };
+    let mut url = format!("/{family}/{}/stream{extension}?Static=true", playback.item);
+    let parameters = [
+        ("MediaSourceId", Some(&*source.id)),
+        ("PlaySessionId", session),
+        ("api_key", playback.token.as_deref()),
+    ];
+    for (key, value) in parameters {
+        url.extend(value.map(|value| format!("&{key}={}", text::escape(value))));
+    }
+    url
+}

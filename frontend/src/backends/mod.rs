@@ -1,0 +1,176 @@
+//! The backends that links can lead to: which there are, which are up, and asking them things.
+
+mod choice;
+mod node;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Guard};
+use futures_util::future::join_all;
+use http::StatusCode;
+use shared::client;
+use shared::discovery::{Discovery, Endpoint};
+use shared::link::EXTENSION_HEADER;
+use shared::monitor::Monitor;
+use shared::serve::HEALTH_PATH;
+use shared::settings::{LinkFormat, Settings};
+use tokio::time::MissedTickBehavior;
+use tokio_util::sync::CancellationToken;
+
+pub use self::choice::{Candidate, pick, rank};
+pub use self::node::Node;
+use crate::srv;
+
+/// With two tries of each probe, a silent node is out after at most 4 s.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
+/// A strm file may lie on a disk that has to spin up.
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub type Nodes = Arc<Vec<Arc<Node>>>;
+
+/// What a backend found in a `.strm` file.
+#[derive(Clone)]
+pub enum Inspection {
+    Playable { extension: Option<String> },
+    Foreign,
+}
+
+pub struct Backends {
+    nodes: ArcSwap<Vec<Arc<Node>>>,
+    /// One for each SRV name, cancelled once it has been looked up.
+    located: Vec<CancellationToken>,
+    calls: reqwest::Client,
+    /// For our own port, whose certificate does not name the loopback address.
+    own_calls: reqwest::Client,
+    monitor: Arc<Monitor>,
+}
+
+impl Backends {
+    /// Its background work runs until `stop`. A node that `earlier` found dead starts as dead.
+    pub fn start(
+        settings: &Settings,
+        monitor: Arc<Monitor>,
+        earlier: Option<&Self>,
+        stop: &CancellationToken,
+    ) -> io::Result<Arc<Self>> {
+        let entries = settings.backend_nodes();
+        let nodes =
+            entries.iter().enumerate().map(|(index, entry)| Node::new(index, entry, &settings.server));
+        let nodes: Vec<Arc<Node>> = nodes.map(Arc::new).collect();
+        let by_srv: Vec<_> =
+            nodes.iter().filter_map(|node| Some((node.clone(), node.entry.srv.clone()?))).collect();
+        let discovery = (!by_srv.is_empty()).then(|| Discovery::new(&settings.dns)).transpose()?;
+        if let Some(earlier) = earlier {
+            nodes.iter().for_each(|node| node.take_health_from(&earlier.nodes.load()));
+        }
+        let any_https =
+            nodes.iter().any(|node| !node.is_own_port() && node.internal_url.starts_with("https"));
+        let own_calls = crate::client_builder(false).tls_danger_accept_invalid_certs(true);
+        let backends = Arc::new(Self {
+            nodes: ArcSwap::from_pointee(nodes),
+            located: by_srv.iter().map(|_| stop.child_token()).collect(),
+            calls: crate::client_builder(any_https)
+                .timeout(CALL_TIMEOUT)
+                .build()
+                .map_err(io::Error::other)?,
+            own_calls: own_calls.timeout(CALL_TIMEOUT).build().map_err(io::Error::other)?,
+            monitor,
+        });
+        for ((written, name), located) in by_srv.into_iter().zip(backends.located.clone()) {
+            let (this, discovery) = (backends.clone(), discovery.clone().expect("made for these names"));
+            tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
+                srv::follow(&discovery, &name, &this.monitor, &located, |found| {
+                    this.replace(&written, found)
+                })
+                .await;
+            }));
+        }
+        tokio::spawn(stop.clone().run_until_cancelled_owned(backends.clone().keep_probing()));
+        Ok(backends)
+    }
+
+    /// The list is replaced whenever a node comes or goes.
+    pub fn current(&self) -> Guard<Nodes> {
+        self.nodes.load()
+    }
+
+    /// [`Self::current`], once each SRV name has been looked up.
+    pub async fn located(&self) -> Nodes {
+        join_all(self.located.iter().map(CancellationToken::cancelled)).await;
+        self.nodes.load_full()
+    }
+
+    /// Follows an `Inspect` link. `None` if the backend cannot tell; playing will then show why.
+    pub async fn inspect(&self, node: &Node, link: String) -> Option<Inspection> {
+        let sent = self.client_for(node).get(link).send().await;
+        let failed =
+            |error| self.monitor.failure(format!("asking backend {} about a strm file", node.name), error);
+        let response = sent.map_err(|error| failed(client::describe(error))).ok()?;
+        let extension = response.headers().get(EXTENSION_HEADER).and_then(|value| value.to_str().ok());
+        match response.status() {
+            StatusCode::NO_CONTENT => Some(Inspection::Playable { extension: extension.map(str::to_owned) }),
+            StatusCode::UNSUPPORTED_MEDIA_TYPE => Some(Inspection::Foreign),
+            _ => None,
+        }
+    }
+
+    /// Follows a `Warm` link.
+    pub async fn warm(&self, node: &Node, link: String) -> Result<(), String> {
+        let request = self.client_for(node).post(link).header(http::header::CONTENT_LENGTH, 0);
+        match request.send().await.map_err(client::describe)?.status() {
+            status if status.is_success() => Ok(()),
+            status => Err(format!("the backend answered {status}")),
+        }
+    }
+
+    fn client_for(&self, node: &Node) -> &reqwest::Client {
+        if node.is_own_port() { &self.own_calls } else { &self.calls }
+    }
+
+    /// Puts a node for each endpoint in the place of those that came from the same entry.
+    fn replace(&self, written: &Node, endpoints: &[Endpoint]) {
+        self.nodes.rcu(|nodes| {
+            let found = endpoints.iter().filter_map(|endpoint| written.at(endpoint));
+            let found = found.inspect(|node| node.take_health_from(nodes)).map(Arc::new);
+            nodes.iter().filter(|node| node.index != written.index).cloned().chain(found).collect::<Vec<_>>()
+        });
+    }
+
+    async fn keep_probing(self: Arc<Self>) {
+        let mut ticks = tokio::time::interval(PROBE_INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut reported = Nodes::default();
+        loop {
+            ticks.tick().await;
+            let nodes = self.located().await;
+            if !Arc::ptr_eq(&nodes, &reported) {
+                self.monitor.forget_health("backend");
+                reported = nodes.clone();
+            }
+            join_all(nodes.iter().filter(|node| !node.is_own_port()).map(|node| self.probe(node))).await;
+        }
+    }
+
+    async fn probe(&self, node: &Node) {
+        let ask = async || {
+            let request =
+                self.calls.get(format!("{}{HEALTH_PATH}", node.internal_url)).timeout(PROBE_TIMEOUT);
+            let response = request.send().await.map_err(client::describe)?;
+            let status = response.status();
+            // Read to its end, so that the connection serves the next probe.
+            client::read_reply(response).await.map_err(|error| error.to_string())?;
+            // PiliPili has no such route, so any answer of its own shows that it runs.
+            let is_old = node.entry.link_format == LinkFormat::PiliPili;
+            match status.is_success() || is_old && !status.is_server_error() {
+                true => Ok(()),
+                false => Err(format!("its health check answered {status}")),
+            }
+        };
+        let fault = if ask().await.is_ok() { None } else { ask().await.err() };
+        node.set_up(fault.is_none());
+        self.monitor.set_health("backend", &node.name, fault);
+    }
+}

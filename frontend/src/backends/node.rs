@@ -1,0 +1,97 @@
+//! One backend at one address.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use shared::discovery::Endpoint;
+use shared::settings::{BackendNode, Role, ServerSettings};
+use url::{Position, Url};
+
+use crate::srv;
+
+/// Where links lead when both roles share a port and `Backend.url` is not set.
+const OWN_PATH: &str = "/stream";
+
+pub struct Node {
+    pub entry: BackendNode,
+    /// The place of `entry` in the settings.
+    pub(super) index: usize,
+    pub name: String,
+    /// What links begin with: a URL, or a path on our own port.
+    pub url: String,
+    /// The same as the frontend reaches it.
+    pub internal_url: String,
+    /// From its SRV record. The lowest is used while one of them is up.
+    pub(super) priority: u16,
+    pub(super) weight: f64,
+    is_up: AtomicBool,
+}
+
+impl Node {
+    pub(super) fn new(index: usize, entry: &BackendNode, server: &ServerSettings) -> Self {
+        let internal_url = entry.internal_url.as_ref().or(entry.url.as_ref());
+        let name = entry.url.as_ref().map_or("local", |url| host_and_port(url.url()));
+        Self {
+            index,
+            name: entry.name.clone().unwrap_or_else(|| name.to_owned()),
+            url: entry.url.as_ref().map_or(OWN_PATH, |url| url.as_str()).to_owned(),
+            internal_url: internal_url.map_or_else(|| own_url(server), ToString::to_string),
+            priority: 0,
+            weight: entry.weight.into(),
+            is_up: true.into(),
+            entry: entry.clone(),
+        }
+    }
+
+    /// The node that one of its SRV records names.
+    pub(super) fn at(&self, endpoint: &Endpoint) -> Option<Self> {
+        let url = srv::url_at(self.entry.url.as_ref()?.url(), endpoint)?;
+        let text = url.as_str().trim_end_matches('/');
+        Some(Self {
+            entry: self.entry.clone(),
+            index: self.index,
+            name: format!("{}@{}", self.name, host_and_port(&url)),
+            url: text.to_owned(),
+            internal_url: text.to_owned(),
+            priority: endpoint.priority,
+            weight: self.weight * f64::from(endpoint.weight.max(1)),
+            is_up: true.into(),
+        })
+    }
+
+    pub fn is_own_port(&self) -> bool {
+        self.entry.url.is_none()
+    }
+
+    pub(super) fn serves(&self, client: IpAddr) -> bool {
+        self.entry.clients.is_empty() || self.entry.clients.contains(client)
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        self.is_up.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn set_up(&self, is_up: bool) {
+        self.is_up.store(is_up, Ordering::Relaxed);
+    }
+
+    pub(super) fn take_health_from(&self, earlier: &[Arc<Self>]) {
+        self.set_up(earlier.iter().all(|node| node.internal_url != self.internal_url || node.is_up()));
+    }
+}
+
+fn host_and_port(url: &Url) -> &str {
+    &url[Position::BeforeHost..Position::AfterPort]
+}
+
+fn own_url(server: &ServerSettings) -> String {
+    let listening = server.address(Role::Both);
+    let host = match listening.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+        host => host,
+    };
+    let scheme = if server.tls.is_some() { "https" } else { "http" };
+    format!("{scheme}://{}{OWN_PATH}", SocketAddr::new(host, listening.port()))
+}

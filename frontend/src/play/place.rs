@@ -1,0 +1,185 @@
+//! Where a version's bytes are, judged from its path and the settings alone.
+
+use std::fmt::Write;
+
+use http::HeaderValue;
+use percent_encoding::percent_decode_str;
+use shared::link::{Keyring, Target, Unverified};
+use shared::paths::TargetPath;
+use shared::remote::RemoteUrl;
+use shared::settings::{LinkFormat, Settings, StreamSourceType};
+use shared::strm::{self, StrmTarget};
+use shared::{media_type, text};
+
+use crate::access::Media;
+use crate::backends::{Candidate, Node, Nodes, rank};
+
+pub enum Place {
+    /// Only the media server can play it, for this reason.
+    Server(&'static str),
+    /// The viewer is sent straight to this URL.
+    Upstream(HeaderValue),
+    /// The nodes that can play it, best first, and the name for the end of its links.
+    Backend { ranked: Vec<Candidate<Target>>, name: String },
+}
+
+pub struct Places<'a> {
+    pub settings: &'a Settings,
+    pub keys: &'a Keyring,
+    pub nodes: &'a Nodes,
+}
+
+impl Places<'_> {
+    pub fn of_media(&self, media: &Media) -> Place {
+        let path = media.source.path.as_deref().unwrap_or_default();
+        match strm::parse_reported(path) {
+            Ok(StrmTarget::Remote(remote)) => self.of_url(*remote, media),
+            Ok(StrmTarget::Local(path)) => self.of_path(&path, media),
+            // `smb://` and the like can be mapped.
+            Ok(StrmTarget::Foreign) if !shared::remote::is_http(path) => self.of_path(path, media),
+            Ok(StrmTarget::Foreign) => Place::Server("it is a playlist"),
+            Err(_) => Place::Server("its path is neither a file nor a valid URL"),
+        }
+    }
+
+    pub fn of_clip(&self, clip: TargetPath) -> Place {
+        let name = clip.file_name().into_owned();
+        self.on_nodes(clip.as_bytes(), name, |_| Some((0, Target::Path(clip.clone()))))
+    }
+
+    fn of_path(&self, path: &str, media: &Media) -> Place {
+        // Some tools write an encoded path into a strm.
+        let decoded = percent_decode_str(path).decode_utf8().ok().filter(|_| media.is_strm());
+        let spellings = || std::iter::once(path).chain(decoded.as_deref());
+        let target = |node: &Node| spellings().find_map(|path| self.settings.map_path(&node.entry, path));
+        let name =
+            self.nodes.iter().find_map(|node| target(node)).unwrap_or_default().file_name().into_owned();
+        self.on_nodes(path.as_bytes(), name, |node| {
+            let base = node.entry.storage_base_path.as_ref().filter(|base| base.strip(path).is_some());
+            Some((
+                base.map_or(0, |base| base.depth()),
+                Target::Path(target(node).filter(|to| !to.is_root())?),
+            ))
+        })
+    }
+
+    fn of_url(&self, remote: RemoteUrl, media: &Media) -> Place {
+        let (remote, name) = match self.keys.library_link(&remote).map(|link| (link.target, link.name)) {
+            Some((Target::Remote(inner), name)) => (*inner, Some(name)),
+            Some((Target::Path(path), name)) => {
+                // The node that wrote the link is the one that surely has the file.
+                let wrote_it = |node: &Node| {
+                    [&node.url, &node.internal_url]
+                        .iter()
+                        .any(|url| remote.url.as_str().starts_with(&format!("{url}/")))
+                };
+                return self.on_nodes(path.as_bytes(), name, |node| {
+                    Some((wrote_it(node).into(), Target::Path(path.clone())))
+                });
+            }
+            None => (with_required_headers(remote, media), None),
+        };
+        // Another installation's library link never expires, so it is not handed out.
+        let can_be_shown = !remote.needs_headers() && Unverified::find(remote.url.path()).is_none();
+        if self.settings.stream_source_type == StreamSourceType::Link
+            && can_be_shown
+            && let Ok(location) = remote.url.as_str().parse()
+        {
+            return Place::Upstream(location);
+        }
+        let file_name = remote.file_name().or(name);
+        let name = media_name(media, file_name.as_deref().and_then(media_type::extension).as_deref());
+        let target = Target::Remote(remote.clone().into());
+        self.on_nodes(remote.url.as_str().as_bytes(), name, |_| Some((0, target.clone())))
+    }
+
+    fn on_nodes(&self, film: &[u8], name: String, offer: impl Fn(&Node) -> Option<(usize, Target)>) -> Place {
+        let candidates = self.nodes.iter().filter_map(|node| {
+            let (closeness, target) = offer(node)?;
+            Some(Candidate { node: node.clone(), closeness, target })
+        });
+        let mut ranked: Vec<_> = candidates.collect();
+        if ranked.is_empty() {
+            return Place::Server("its path is under no mapped prefix");
+        }
+        ranked.retain(|Candidate { node, target, .. }| {
+            let is_plain_file =
+                matches!(target, Target::Path(path) if !media_type::is_strm(&path.file_name()));
+            is_plain_file || node.entry.link_format == LinkFormat::Reelgate
+        });
+        if ranked.is_empty() {
+            return Place::Server("a PiliPili backend cannot play a strm");
+        }
+        rank(&mut ranked, film);
+        Place::Backend { ranked, name }
+    }
+}
+
+/// The backend sends the headers that the media server would have sent.
+fn with_required_headers(remote: RemoteUrl, media: &Media) -> RemoteUrl {
+    let mut line = remote.to_line();
+    for (name, value) in media.source.required_http_headers.iter().flatten() {
+        let separator = if line.contains('|') { '&' } else { '|' };
+        if !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        {
+            let _ = write!(line, "{separator}{name}={}", text::escape(value));
+        }
+    }
+    RemoteUrl::parse(&line).unwrap_or(remote)
+}
+
+/// A name for the media behind a strm: the file's own, with the media's extension if that is known.
+pub fn media_name(media: &Media, extension: Option<&str>) -> String {
+    let strm = media.paths().find(|path| media_type::is_strm(path) && !shared::remote::is_http(path));
+    let stem = strm
+        .and_then(|path| path.rsplit(['/', '\\']).next()?.rsplit_once('.'))
+        .map_or("media", |(stem, _)| stem);
+    match extension.or(media.source.extension()) {
+        Some(extension) if media_type::extension(stem).as_deref() != Some(extension) => {
+            format!("{stem}.{extension}")
+        }
+        _ => stem.to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shared::settings::{Environment, Role};
+
+    use super::*;
+
+    const NAMES: [&str; 10] = ["a", "ab", "A", "海 (2020)", "a%20b", "#1", "One+One", "...", "..", "f.mkv"];
+
+    #[test]
+    fn random_paths_map_by_the_deepest_rule_then_by_the_bases_and_never_climb() {
+        let mut rng = fastrand::Rng::with_seed(11);
+        for (root, slash) in [("/", "/"), (r"Y:\", r"\"), (r"\\nas\", r"\"), ("smb://nas/", "/")] {
+            let spell = |names: &[&str]| format!("{root}{}", names.join(slash));
+            let yaml = format!(
+                "Encipher: 0123456789abcdef\nBackend: {{ storageBasePath: '{}' }}\nFrontend:\n  \
+                 symlinkBasePath: '{}'\n  pathMap: [{{ from: '{}', to: x }}, {{ from: '{}', to: y/z }}]",
+                spell(&["a"]),
+                spell(&["ab"]),
+                spell(&["a", "#1"]),
+                spell(&["a", "#1", "ab"]),
+            );
+            let settings = Settings::parse(yaml.as_bytes(), &Environment::default(), Role::Tool).unwrap();
+            for _ in 0..10_000 {
+                let mut names = rng.choice([&[][..], &["a"], &["a", "#1"]]).unwrap().to_vec();
+                names.extend((0..rng.usize(1..4)).map(|_| NAMES[rng.usize(..NAMES.len())]));
+                let folded: Vec<&str> =
+                    names.iter().map(|&name| if name == "A" && root != "/" { "a" } else { name }).collect();
+                let expected = match folded[..] {
+                    _ if names.contains(&"..") => None,
+                    ["a", "#1", "ab", ..] => Some([&["y", "z"], &names[3..]].concat()),
+                    ["a", "#1", ..] => Some([&["x"], &names[2..]].concat()),
+                    ["a" | "ab", ..] => Some(names[1..].to_vec()),
+                    _ => None,
+                };
+                let mapped =
+                    settings.map_path(&settings.backend, &spell(&names)).map(|path| path.to_string());
+                assert_eq!(mapped, expected.map(|names| names.join("/")), "{}", spell(&names));
+            }
+        }
+    }
+}

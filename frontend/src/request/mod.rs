@@ -1,0 +1,27 @@
+//! Reading a player's request. Nothing here does I/O.
+
+mod id;
+mod origin;
+mod query;
+mod route;
+mod token;
+
+use std::borrow::Cow;
+
+pub use self::id::{ItemId, same_source};
+pub use self::origin::{Client, own_origin};
+pub use self::query::{Query, unwrap_query, values, without};
+pub use self::route::{Form, MediaRoute, Route, classify, tidy};
+pub use self::token::find_token;
+
+/// Replaces the four letters that some case-blind comparisons take for ASCII ones.
+fn fold(text: Cow<'_, str>) -> Cow<'_, str> {
+    if text.is_ascii() {
+        return text;
+    }
+    text.replace('\u{17f}', "s").replace(['\u{130}', '\u{131}'], "i").replace('\u{212a}', "k").into()
+}
+
+fn is_one_of(word: &str, words: &[&str]) -> bool {
+    words.iter().any(|known| word.eq_ignore_ascii_case(known))
+}

@@ -1,0 +1,65 @@
+//! Who is asking, and at which address they reached us.
+
+use std::net::IpAddr;
+
+use http::header::{self, HeaderName};
+use http::request::Parts;
+use shared::net::{Networks, UNKNOWN_CLIENT};
+use shared::serve::Peer;
+
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const FORWARDING: [HeaderName; 4] = [
+    HeaderName::from_static("x-forwarded-for"),
+    HeaderName::from_static("x-real-ip"),
+    FORWARDED_PROTO,
+    header::FORWARDED,
+];
+
+#[derive(Debug, Clone, Copy)]
+pub struct Client {
+    pub address: IpAddr,
+    /// The connection is from one of `Server.trustedProxies`.
+    pub is_vouched_for: bool,
+    on_tls: bool,
+}
+
+impl Client {
+    pub fn of(request: &Parts, peer: &Peer, trusted: &Networks) -> Self {
+        Self {
+            address: peer.client(&request.headers, trusted),
+            is_vouched_for: trusted.contains(peer.address.ip()),
+            on_tls: peer.is_tls,
+        }
+    }
+
+    /// False where the address may be a proxy's, which all of its clients share.
+    pub fn has_own_address(&self, request: &Parts) -> bool {
+        self.address != UNKNOWN_CLIENT && (self.is_vouched_for || !is_forwarded(request))
+    }
+
+    /// The scheme of the URL that the player asked for, unless a proxy hides it.
+    pub fn scheme(&self, request: &Parts) -> Option<&'static str> {
+        match request.headers.get(FORWARDED_PROTO).filter(|_| self.is_vouched_for) {
+            Some(told) if told.as_bytes().starts_with(b"https") => Some("https"),
+            Some(_) => Some("http"),
+            None if self.on_tls => Some("https"),
+            None => (!is_forwarded(request)).then_some("http"),
+        }
+    }
+}
+
+fn is_forwarded(request: &Parts) -> bool {
+    FORWARDING.iter().any(|name| request.headers.contains_key(name))
+}
+
+/// `scheme://host:port` as the player wrote it. Proxies often lose the port or rewrite the host, so behind
+/// one this is empty, and a link on our own port is sent as a relative one.
+pub fn own_origin(request: &Parts, client: &Client) -> String {
+    let host = request.uri.authority().map(|authority| authority.as_str());
+    let host = host.or_else(|| request.headers.get(header::HOST)?.to_str().ok()).unwrap_or_default();
+    let is_plain = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte));
+    if host.is_empty() || !is_plain || is_forwarded(request) {
+        return String::new();
+    }
+    [if client.on_tls { "https://" } else { "http://" }, host].concat()
+}

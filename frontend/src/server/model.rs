@@ -1,0 +1,125 @@
+//! The parts of the media server's answers that the frontend reads. Both servers leave out null fields.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use crate::request::ItemId;
+
+#[derive(Deserialize)]
+pub struct List<T> {
+    #[serde(rename = "Items")]
+    pub items: Vec<T>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct Account {
+    pub id: String,
+    #[serde(default)]
+    pub name: String,
+    pub policy: Policy,
+}
+
+/// A right that is not stated is not held.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Policy {
+    pub is_administrator: bool,
+    pub is_disabled: bool,
+    pub enable_media_playback: bool,
+    pub enable_content_downloading: bool,
+    pub enable_remote_access: bool,
+    pub enable_remote_control_of_other_users: bool,
+    pub access_schedules: Vec<Schedule>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Schedule {
+    pub day_of_week: String,
+    pub start_hour: f64,
+    pub end_hour: f64,
+}
+
+#[derive(Debug, Default, Clone, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Item {
+    pub id: String,
+    #[serde(rename = "Type")]
+    pub kind: Option<String>,
+    /// For a strm item, the `.strm` file.
+    pub path: Option<String>,
+    pub series_id: Option<String>,
+    pub play_access: Option<String>,
+    pub media_sources: Vec<Source>,
+}
+
+impl Item {
+    pub fn is(&self, id: ItemId) -> bool {
+        ItemId::parse(&self.id) == Some(id)
+    }
+
+    pub fn is_live(&self) -> bool {
+        matches!(self.kind.as_deref(), Some("TvChannel" | "LiveTvChannel" | "Program" | "LiveTvProgram"))
+            || !self.media_sources.is_empty() && self.media_sources.iter().all(Source::is_live)
+    }
+}
+
+/// One version of an item. Jellyfin answers a client that asks for it in camelCase.
+#[derive(Default, Clone, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Source {
+    #[serde(alias = "id")]
+    pub id: String,
+    /// The item that owns it. Only Emby tells.
+    pub item_id: Option<String>,
+    /// A file, or what a strm holds.
+    #[serde(alias = "path")]
+    pub path: Option<String>,
+    #[serde(alias = "name")]
+    pub name: Option<String>,
+    #[serde(alias = "container")]
+    pub container: Option<String>,
+    pub bitrate: Option<i64>,
+    #[serde(alias = "videoType")]
+    video_type: Option<String>,
+    #[serde(alias = "isInfiniteStream")]
+    is_infinite_stream: bool,
+    #[serde(alias = "requiresOpening")]
+    requires_opening: bool,
+    pub required_http_headers: Option<BTreeMap<String, String>>,
+}
+
+impl Source {
+    /// The id by which the item that owns it can be looked up.
+    pub fn owner(&self) -> Option<ItemId> {
+        self.item_id.as_deref().and_then(ItemId::parse).or_else(|| ItemId::of_source(&self.id))
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.is_infinite_stream || self.requires_opening
+    }
+
+    /// A disc image is one file, and so is not one.
+    pub fn is_disc_folder(&self) -> bool {
+        let is_disc = |kind: &String| ["bluray", "dvd"].iter().any(|disc| kind.eq_ignore_ascii_case(disc));
+        let is_image =
+            self.path.as_deref().and_then(shared::media_type::extension).is_some_and(|e| e == "iso");
+        self.container.iter().chain(&self.video_type).any(is_disc) && !is_image
+    }
+
+    /// The extension that its container goes by, once the server has probed it.
+    pub fn extension(&self) -> Option<&str> {
+        let is_media =
+            |name: &&str| *name != "strm" && shared::media_type::kind(&format!(".{name}")).is_some();
+        self.container.as_deref()?.split(',').find(is_media)
+    }
+}
+
+impl std::fmt::Debug for Source {
+    /// Its path may be an upstream URL.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Source").field(&self.id).finish()
+    }
+}
