@@ -213,8 +213,7 @@ mod tests {
         assert_eq!(judged(ask(), 200, &[(place, "bytes 10-14/50")]), Ok(Some((10, Some(50)))));
         assert_eq!(judged(Ask::Last(8), 206, &[(place, "bytes 42-49/50")]), Ok(Some((42, Some(50)))));
         assert_eq!(judged(ask(), 206, &[(place, "bytes 10-19/*")]), Ok(None));
-        for lie in ["bytes 0-9/50", "bytes 10-9/50", "bytes 10-50/50", "frames 10-19/50", "bytes */50", "?"]
-        {
+        for lie in ["bytes 0-9/50", "bytes 10-9/50", "bytes 10-50/50", "frames 10-19/50", "bytes */50", "?"] {
             assert_eq!(judged(ask(), 206, &[(place, lie)]), Err(()), "{lie}");
         }
         assert_eq!(judged(ask(), 206, &[(place, "bytes 10-19/50"), ("content-length", "50")]), Err(()));

@@ -18,7 +18,7 @@ pub struct Playback {
 pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
     let session = playback.and_then(|_| Object::parse(answer)?.text("PlaySessionId"));
     json::edit_sources(answer, |written| {
-        let source: Source = serde_json::from_str(written).ok()?;
+        let source = read(written)?;
         let path = source.path.as_deref().unwrap_or_default();
         let (is_url, extension) = match strm::parse_reported(path) {
             _ if source.is_live() || source.is_disc_folder() => return None,
@@ -59,6 +59,15 @@ pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
     })
 }
 
+/// A field of an unforeseen type must not let a URL through.
+fn read(written: &str) -> Option<Source> {
+    serde_json::from_str(written).ok().or_else(|| {
+        let mut source = Source::default();
+        source.path = Some(Object::parse(written)?.text("Path")?);
+        Some(source)
+    })
+}
+
 /// Players fetch a remote source themselves, and ask the server for a file. Some fail if a field is absent.
 fn hide_url(fields: &mut Object<'_>, source: &Source, extension: &str) {
     let name = source.name.as_deref().filter(|name| !name.contains(['/', '\\'])).unwrap_or("media");
@@ -94,4 +103,22 @@ fn stream_url(
         url.extend(value.map(|value| format!("&{key}={}", text::escape(value))));
     }
     url
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_is_hidden_however_the_source_is_written() {
+        for source in [
+            r#"{"Path":"http://up.test/KEY.mkv","Bitrate":"high","IsInfiniteStream":null}"#,
+            r#"{"Path":"http://up.test/a?KEY","DirectStreamUrl":"http://up.test/a?KEY","Name":"a/KEY"}"#,
+            r##"{"Path":"#EXTINF:-1,Pilothttp://up.test/KEY.mkv"}"##,
+            r#"{"Path":"http://up.test:port/KEY"}"#,
+        ] {
+            let edited = edit(&format!(r#"{{"MediaSources":[{source}]}}"#), None).unwrap();
+            assert!(edited.contains(r#""Path":"/reelgate/media"#) && !edited.contains("up.test"), "{edited}");
+        }
+    }
 }

@@ -53,6 +53,8 @@ impl Prepared {
     pub(super) fn serves(&self, wish: &Wish<'_>, nodes: &Nodes) -> bool {
         Arc::ptr_eq(&self.nodes, nodes)
             && (self.session.as_deref(), self.is_video) == (wish.session, wish.is_video)
+            // A seek in something missing is refused, but a new start may get a clip.
+            && !matches!(self.delivery, Delivery::Missing)
             && self.until.is_none_or(|until| Instant::now() < until)
     }
 }

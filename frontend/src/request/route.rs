@@ -103,11 +103,13 @@ fn match_path(path: &str) -> Route {
     let is = str::eq_ignore_ascii_case;
     let media = |family, id, form| match ItemId::parse(id) {
         Some(item) => Route::Media(MediaRoute { item, form, is_video: is(family, "videos") }),
-        None if matches!(form, Form::AnyName { .. }) => Route::Other,
         None => Route::Malformed,
     };
     if is_one_of(third, &["videos", "audio"]) && !is_one_of(last, &NOT_MEDIA) {
-        return media(third, second, form_of(last));
+        match form_of(last) {
+            Form::AnyName { .. } if ItemId::parse(second).is_none() => {}
+            form => return media(third, second, form),
+        }
     }
     // External-player links put a file name after `stream`.
     if is_one_of(fourth, &["videos", "audio"]) && is(second, "stream") {

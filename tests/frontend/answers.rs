@@ -1,0 +1,90 @@
+//! PlaybackInfo and item answers, as the viewer gets them.
+
+use serde_json::{Value, json};
+use standin::harness::client;
+use standin::media_server::{Flavour, Item, authorization};
+
+use crate::rig::{Rig, json_of, send, target};
+
+fn secret_url(rig: &Rig) -> String {
+    rig.backend_port.url() + "/d/e1.mkv?key=TESTKEY123"
+}
+
+#[tokio::test]
+async fn no_answer_shows_a_strms_url() {
+    for rig in Rig::each("") {
+        let episode = Item::episode("Show", 1, 1, "/lib/Pilot.strm").holding(secret_url(&rig));
+        let item = rig.server.add(episode.required_header("Cookie", "TESTKEY123"));
+        let (user, id, series) = (&rig.alice.id, &item.id, item.series_id.as_ref().unwrap());
+        for path in [
+            format!("/Items/{id}/PlaybackInfo?UserId={user}"),
+            format!("/Users/{user}/Items/{id}"),
+            format!("/users/{user}/items/latest?fields=Path%2Cmediasources"),
+            format!("/Items?Ids={id}&Fields=MediaSources"),
+            format!("/Shows/{series}/Episodes?Fields=MediaSources"),
+        ] {
+            for accept in ["application/json", "application/json; profile=\"CamelCase\""] {
+                let request = rig.request(&path).header("authorization", authorization(&rig.alice.token));
+                let text = json_of(request.header("accept", accept)).await.to_string();
+                assert!(
+                    text.contains("\"/reelgate/Pilot.mkv\"") && !text.contains("TESTKEY123"),
+                    "{path}: {text}"
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn all_else_comes_through_as_it_was() {
+    let rig = Rig::start(Flavour::Jellyfin12);
+    let strm = rig.server.add(Item::strm("/lib/Pilot.strm", secret_url(&rig)));
+    rig.server.add(Item::live(rig.backend_port.url() + "/channel.ts"));
+    let ask = async |origin: String| {
+        let request =
+            client().get(origin + "/Items?Fields=Path,MediaSources").header("accept-encoding", "gzip");
+        send(request.header("authorization", authorization(&rig.alice.token))).await.text().await.unwrap()
+    };
+    let through = ask(rig.frontend.url()).await;
+    assert_eq!(rig.server.requests_to("/Items")[0].header("accept-encoding"), Some("identity"));
+    let mut expected: Value = serde_json::from_str(&ask(rig.server.url()).await).unwrap();
+    let source = &mut expected["Items"][1]["MediaSources"][0];
+    assert_eq!(source["Id"], strm.source_id);
+    (source["Path"], source["Protocol"], source["IsRemote"]) =
+        (json!("/reelgate/Pilot.mkv"), json!("File"), json!(false));
+    assert_eq!(through, expected.to_string());
+}
+
+#[tokio::test]
+async fn a_large_list_is_edited_to_its_end() {
+    let rig = Rig::start(Flavour::Emby49);
+    for number in 0..300 {
+        rig.server.add(Item::strm(format!("/lib/{number}.strm"), secret_url(&rig)));
+    }
+    let text = rig.get_as(&rig.alice, "/Items?Fields=MediaSources").await.text().await.unwrap();
+    assert_eq!((text.matches("/reelgate/").count(), text.matches("TESTKEY123").count()), (300, 0));
+}
+
+#[tokio::test]
+async fn transcoding_stays_possible_unless_direct_play_is_forced() {
+    for flavour in [Flavour::Emby49, Flavour::Jellyfin12] {
+        let rig = Rig::start(flavour);
+        let source_of =
+            async |item| json_of(rig.negotiating(&rig.alice, item)).await["MediaSources"][0].take();
+        assert!(source_of(&rig.film).await["TranscodingUrl"].is_string());
+
+        rig.reload("Frontend: { forceDirectPlay: true }");
+        let source = source_of(&rig.film).await;
+        let flags =
+            ["SupportsDirectPlay", "SupportsDirectStream", "SupportsTranscoding"].map(|flag| &source[flag]);
+        assert_eq!(flags, [true, true, false]);
+        assert!(!source.to_string().contains("m3u8") && source.get("TranscodingContainer").is_none());
+        if flavour.is_emby() {
+            let direct = source["DirectStreamUrl"].as_str().unwrap();
+            assert!(direct.contains(&format!("MediaSourceId={}", rig.film.source_id)), "{direct}");
+            assert_eq!(target(&rig.get(direct).await), "Film.mkv");
+        }
+        let channel = rig.server.add(Item::live("/media/channel.ts"));
+        assert!(source_of(&channel).await["TranscodingUrl"].is_string());
+    }
+}

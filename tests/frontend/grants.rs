@@ -1,0 +1,106 @@
+//! Jellyfin's players that send no token with a stream request.
+
+use std::time::Duration;
+
+use standin::harness::{Redis, client, eventually};
+use standin::media_server::{Added, Flavour, Item, Policy, User};
+
+use crate::rig::{Rig, json_of, keys, link, refusal, send, target};
+
+const TV: &str = "203.0.113.9";
+
+/// The play session of a PlaybackInfo from the TV's address.
+async fn negotiate(rig: &Rig, user: &User, item: &Added) -> String {
+    let info = json_of(rig.negotiating(user, item).header("x-forwarded-for", TV)).await;
+    info["PlaySessionId"].as_str().unwrap().to_owned()
+}
+
+async fn from(rig: &Rig, address: &str, path: &str) -> reqwest::Response {
+    send(rig.request(path).header("x-forwarded-for", address)).await
+}
+
+#[tokio::test]
+async fn a_grant_admits_one_client_to_one_item() {
+    for flavour in Flavour::JELLYFIN {
+        let rig = Rig::start(flavour);
+        let (stream, other) = (rig.film.stream_path(), rig.server.add(Item::movie("/media/Other.mkv")));
+        assert_eq!(refusal(&from(&rig, TV, &stream).await), 401);
+        let session = negotiate(&rig, &rig.alice, &rig.film).await;
+        let in_session = format!("{stream}&playSessionId={session}");
+        for path in [&stream, &in_session] {
+            assert_eq!(link(&from(&rig, TV, path).await).claims.viewer, keys().viewer_id(&rig.alice.id));
+            assert_eq!(refusal(&from(&rig, "203.0.113.10", path).await), 401);
+        }
+        for path in [
+            other.stream_path(),
+            format!("{stream}&playSessionId=guessed"),
+            format!("{stream}&ApiKey=wrong"),
+            format!("/Items/{}/Download", rig.film.id),
+        ] {
+            assert_eq!(refusal(&from(&rig, TV, &path).await), 401, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_grant_opens_nothing_that_its_viewer_could_not() {
+    let rig = Rig::with(Flavour::Jellyfin12, "Frontend: { lookupLifetime: 0.2 }");
+    let stream = rig.film.stream_path();
+    let barred = rig.server.add_user_with("bob", Policy { playback: false, ..Policy::default() });
+    negotiate(&rig, &barred, &rig.film).await;
+    assert_eq!(refusal(&from(&rig, TV, &stream).await), 403);
+    negotiate(&rig, &rig.alice, &rig.film).await;
+    assert_eq!(target(&from(&rig, TV, &stream).await), "Film.mkv");
+    rig.server.revoke(&rig.alice.token);
+    eventually("the grant is void", async || from(&rig, TV, &stream).await.status() == 401).await;
+}
+
+#[tokio::test]
+async fn an_unused_grant_runs_out_and_a_used_one_lasts_through_seeks() {
+    let rig = Rig::with(Flavour::Jellyfin12, "Frontend: { grantLifetime: 1 }");
+    let unused = rig.server.add(Item::movie("/media/Other.mkv"));
+    negotiate(&rig, &rig.alice, &unused).await;
+    eventually("the film starts", async || {
+        negotiate(&rig, &rig.alice, &rig.film).await;
+        from(&rig, TV, &rig.film.stream_path()).await.status() == 302
+    })
+    .await;
+    tokio::time::sleep(Duration::from_millis(1100)).await;
+    assert_eq!(refusal(&from(&rig, TV, &unused.stream_path()).await), 401);
+    assert_eq!(target(&from(&rig, TV, &rig.film.stream_path()).await), "Film.mkv");
+}
+
+#[tokio::test]
+async fn emby_gets_no_grants_and_they_can_be_turned_off() {
+    for (flavour, more) in [(Flavour::Emby49, ""), (Flavour::Jellyfin12, "Frontend: { grantLifetime: 0 }")] {
+        let rig = Rig::with(flavour, more);
+        negotiate(&rig, &rig.alice, &rig.film).await;
+        assert_eq!(refusal(&from(&rig, TV, &rig.film.stream_path()).await), 401);
+    }
+}
+
+#[tokio::test]
+async fn behind_an_untrusted_proxy_only_a_play_session_tells_clients_apart() {
+    let rig = Rig::with(Flavour::Jellyfin12, "Server: { trustedProxies: [10.0.0.1] }");
+    let (stream, session) = (rig.film.stream_path(), negotiate(&rig, &rig.alice, &rig.film).await);
+    assert_eq!(refusal(&from(&rig, "203.0.113.10", &stream).await), 401);
+    assert_eq!(refusal(&rig.get(&stream).await), 401);
+    assert_eq!(target(&from(&rig, TV, &format!("{stream}&PlaySessionId={session}")).await), "Film.mkv");
+}
+
+#[tokio::test]
+async fn frontends_share_grants_through_redis_which_never_sees_the_token() {
+    let redis = Redis::start();
+    let shared = format!("Redis: {{ url: '{}' }}", redis.url());
+    let rig = Rig::with(Flavour::Jellyfin12, &shared);
+    let second = rig.another_frontend(&shared);
+    eventually("the second frontend admits the TV", async || {
+        negotiate(&rig, &rig.alice, &rig.film).await;
+        let request = client().get(second.url() + &rig.film.stream_path());
+        send(request.header("x-forwarded-for", TV)).await.status() == 302
+    })
+    .await;
+    let stored: String =
+        redis.cli(&["KEYS", "*"]).lines().map(|key| redis.cli(&["GET", key]) + key).collect();
+    assert!(stored.contains("grant") && !stored.contains(&rig.alice.token), "{stored}");
+}

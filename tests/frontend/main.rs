@@ -1,0 +1,14 @@
+//! The frontend as a process, between a client and a stand-in media server.
+
+mod access;
+mod answers;
+mod fleet;
+mod grants;
+mod links;
+mod next_episode;
+mod passing;
+mod rig;
+mod routes;
+mod special;
+mod strm;
+mod tls;
