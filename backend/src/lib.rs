@@ -5,6 +5,8 @@ mod cache;
 mod cors;
 mod disk;
 mod error;
+pub mod library;
+mod listing;
 mod playback;
 mod providers;
 mod respond;
@@ -26,16 +28,16 @@ use shared::settings::{LimitSettings, Settings};
 use shared::store::Store;
 
 use self::admission::Admission;
-use self::cache::Cache;
-use self::disk::Lanes;
+use self::library::Library;
+use self::library::dav::Dav;
 use self::playback::{Answer, Playback};
 use self::storage::{Plant, Storage};
-use self::upstream::Upstreams;
 use self::viewings::Viewings;
 
 pub struct Backend {
     in_force: ArcSwap<InForce>,
     plant: Arc<Plant>,
+    library: Library,
     viewings: Arc<Viewings>,
     monitor: Arc<Monitor>,
     store: Arc<Store>,
@@ -45,6 +47,7 @@ pub struct Backend {
 struct InForce {
     admission: Admission,
     storage: Arc<Storage>,
+    dav: Option<Dav>,
     trusted_proxies: Networks,
     limits: LimitSettings,
     accel_redirect: Option<String>,
@@ -55,6 +58,7 @@ impl InForce {
         Ok(Self {
             admission: Admission::new(settings),
             storage: Storage::new(settings, plant.clone())?.into(),
+            dav: Dav::new(settings),
             trusted_proxies: settings.server.trusted_proxies.clone(),
             limits: settings.limits,
             accel_redirect: settings.server.accel_redirect.clone(),
@@ -68,18 +72,18 @@ impl Backend {
         monitor: Arc<Monitor>,
         store: Arc<Store>,
     ) -> io::Result<Arc<Self>> {
-        let lanes = Arc::<Lanes>::default();
-        let upstreams = Upstreams::new(&settings.upstreams, monitor.clone())?;
-        let cache = Cache::start(&settings.cache, &lanes, monitor.clone()).await;
-        let plant = Arc::new(Plant { monitor: monitor.clone(), lanes, upstreams, cache });
-        let in_force = ArcSwap::from_pointee(InForce::new(settings, &plant)?);
+        let plant = Plant::start(settings, monitor.clone()).await?;
+        let in_force = InForce::new(settings, &plant)?;
+        let library = Library::start(settings, &in_force.storage).await?;
+        let in_force = ArcSwap::from_pointee(in_force);
         let viewings = Viewings::start(store.clone(), monitor.clone());
-        Ok(Arc::new(Self { in_force, plant, viewings, monitor, store }))
+        Ok(Arc::new(Self { in_force, plant, library, viewings, monitor, store }))
     }
 
     /// Puts new settings in force. After an error the old ones still are.
     pub async fn reload(&self, settings: &Settings) -> io::Result<()> {
         let in_force = InForce::new(settings, &self.plant)?;
+        self.library.reload(settings, &in_force.storage).await?;
         self.plant.upstreams.reload(&settings.upstreams);
         self.plant.cache.reload(&settings.cache);
         self.in_force.store(in_force.into());
@@ -88,12 +92,14 @@ impl Backend {
 
     /// Stops background work, unmounts and saves the cache's records.
     pub async fn shut_down(&self) {
+        self.library.shut_down().await;
         self.plant.cache.shut_down().await;
     }
 
     /// Whether a request is the backend's, where both roles share a port.
     pub fn claims(&self, request: &Request) -> bool {
         Admission::recognises(request.uri())
+            || self.in_force.load().dav.as_ref().is_some_and(|dav| dav.claims(request))
     }
 
     pub fn viewings(&self) -> Vec<status::ViewingStatus> {
@@ -111,6 +117,15 @@ impl Backend {
             Ok(id) => self.plant.cache.purge(id).await,
             Err(_) => false,
         }
+    }
+
+    /// With no CORS headers, since a browser would add its stored password for any page that asked.
+    async fn answer_dav(&self, request: Request, peer: &Peer) -> Response {
+        let in_force = self.in_force.load_full();
+        let Some(dav) = &in_force.dav else { return serve::empty(http::StatusCode::NOT_FOUND) };
+        let (response, outcome) = dav.answer(&self.library, request, peer).await;
+        self.monitor.backend_requests.count(outcome);
+        response
     }
 
     async fn answer_link(&self, request: &Request, peer: &Peer) -> Answer {
@@ -136,6 +151,9 @@ impl Backend {
 
 impl Handler for Backend {
     async fn handle(&self, request: Request, peer: &Peer) -> Response {
+        if self.in_force.load().dav.as_ref().is_some_and(|dav| dav.takes(&request)) {
+            return Box::pin(self.answer_dav(request, peer)).await;
+        }
         let (mut response, outcome) = self.answer_link(&request, peer).await;
         self.monitor.backend_requests.count(outcome);
         cors::allow(response.headers_mut());

@@ -156,7 +156,6 @@ impl FirstBytes {
 }
 
 /// Reads a short range into memory.
-#[expect(dead_code)]
 pub async fn read_bytes(source: &Arc<dyn Source>, range: Range<u64>) -> Result<Vec<u8>> {
     let mut parts = source.clone().read(range, Delivery::Copies);
     let mut bytes = Vec::new();

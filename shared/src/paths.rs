@@ -94,6 +94,12 @@ impl AsRef<[u8]> for TargetPath {
     }
 }
 
+impl std::borrow::Borrow<[u8]> for TargetPath {
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 impl FromStr for TargetPath {
     type Err = PathError;
 

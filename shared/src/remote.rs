@@ -53,11 +53,16 @@ impl RemoteUrl {
             let value = if name == header::USER_AGENT { value.replace('+', " ") } else { value.to_owned() };
             let value: Vec<u8> = percent_decode_str(value.trim()).collect();
             let value = HeaderValue::from_bytes(&value).map_err(|_| RemoteError::BadHeader)?;
-            if !FRAMING.contains(&name.as_str()) {
-                remote.headers.insert(name, value);
-            }
+            remote.set_header(name, value);
         }
         if remote.to_line().len() > MAX_LINE_BYTES { Err(RemoteError::TooLong) } else { Ok(remote) }
+    }
+
+    /// Sets a header, unless it is one that frames the transfer.
+    pub fn set_header(&mut self, name: HeaderName, value: HeaderValue) {
+        if !FRAMING.contains(&name.as_str()) {
+            self.headers.insert(name, value);
+        }
     }
 
     /// The form that [`Self::parse`] reads back to the same value. It is a secret.

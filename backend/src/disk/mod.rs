@@ -19,6 +19,7 @@ use shared::paths::TargetPath;
 pub use self::file::{OpenFile, Promise};
 pub use self::lanes::{Lane, Lanes};
 pub use self::recent::Recent;
+pub use self::resolve::open_resolved;
 use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Meta, Modified, Parts, Source};
 

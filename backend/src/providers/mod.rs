@@ -1,13 +1,26 @@
 //! Named remote sources: what they hold, and where a file's bytes can be fetched.
 
+mod api;
+mod openlist;
+mod torbox;
+mod webdav;
+
+use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use shared::client;
 use shared::paths::TargetPath;
 use shared::remote::RemoteUrl;
+use shared::settings::{SourceKind, SourceSettings, UpstreamSettings};
 
-use crate::error::Result;
+use self::openlist::OpenList;
+use self::torbox::TorBox;
+use self::webdav::WebDav;
+use crate::error::{Error, Kind, Result};
+use crate::listing::{Kept, Listing, Survey};
 
 /// Fetching, retrying, renewing a dead link and caching are not a provider's business.
 #[async_trait]
@@ -19,6 +32,12 @@ pub trait Provider: Send + Sync {
 
     /// Makes one try for a fresh link. The error says whether another may help.
     async fn link(&self, path: &TargetPath) -> Result<Lease>;
+
+    /// Lists every file. What cannot be listed, or is suddenly empty, stays as `earlier` has it.
+    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Survey>;
+
+    /// Makes one cheap call that needs the credentials.
+    async fn check(&self) -> Result<()>;
 }
 
 /// A link to a file's bytes.
@@ -28,4 +47,49 @@ pub struct Lease {
     pub life: Option<Duration>,
     /// The server that named it, if it is not the operator's own word. It is judged as a redirect from there.
     pub named_by: Option<IpAddr>,
+}
+
+/// The provider for a source that is not a disk. It calls nobody yet.
+pub fn build(
+    source: &SourceSettings,
+    upstreams: &UpstreamSettings,
+    kept: Arc<Kept>,
+) -> io::Result<Arc<dyn Provider>> {
+    let client = client::builder().build().map_err(|error| io::Error::other(client::describe(error)))?;
+    let settings = source.clone();
+    Ok(match (source.kind, source.url.clone()) {
+        (SourceKind::Torbox, _) => Arc::new(TorBox::new(client, source, kept)),
+        (SourceKind::Webdav, Some(url)) => Arc::new(WebDav { client, url, settings, kept }),
+        (SourceKind::Openlist, Some(url)) => {
+            let agent = upstreams.user_agent.as_deref().unwrap_or(client::USER_AGENT);
+            let agent = agent.try_into().map_err(io::Error::other)?;
+            Arc::new(OpenList { client, url, settings, agent, kept, session: Default::default() })
+        }
+        _ => return Err(io::Error::other(format!("source {} has no usable url or path", source.name))),
+    })
+}
+
+/// Names what a remote source shows, whichever key or password opens it. It is only ever hashed.
+pub fn subject(source: &SourceSettings) -> String {
+    let SourceSettings { name, url, username, path, .. } = source;
+    let (url, username) =
+        (url.as_ref().map_or("", |url| url.as_str()), username.as_deref().unwrap_or_default());
+    match source.kind {
+        // Nothing but its key tells one account from another, and TorBox rotates that.
+        SourceKind::Torbox => format!("torbox\0{name}"),
+        _ => format!("remote\0{url}\0{username}\0{}", path.as_deref().unwrap_or_default().trim_matches('/')),
+    }
+}
+
+/// The listed size is part of it, so that a refresh that sees a replaced file does not wait for the cache to.
+async fn identity_by_path(source: &SourceSettings, kept: &Kept, path: &TargetPath) -> String {
+    let size = kept.current().await.get(path).map(|entry| entry.size.to_string()).unwrap_or_default();
+    format!("{}\0{}\0{size}", subject(source), shared::text::escape(path))
+}
+
+/// A path as a server is given it. Some take a backslash for a slash, which would let `..` through.
+fn remote_text(path: &TargetPath) -> Result<&str> {
+    let text =
+        str::from_utf8(path.as_bytes()).ok().filter(|text| text.split(['/', '\\']).all(|name| name != ".."));
+    text.ok_or_else(|| Error::new(Kind::Missing, "a remote source has no such path"))
 }

@@ -45,10 +45,19 @@ pub async fn respond(
     asked: &Asked<'_>,
     outlet: &Outlet,
 ) -> Result<Response> {
+    respond_with(|wish| storage.open(target, wish), asked, outlet).await
+}
+
+/// As [`respond`], for what `open` gives.
+pub async fn respond_with<F: Future<Output = Result<Arc<dyn Source>>>>(
+    open: impl Fn(Wish) -> F,
+    asked: &Asked<'_>,
+    outlet: &Outlet,
+) -> Result<Response> {
     let wish = Wish { intent: asked.intent, first: asked.wanted.first_bytes() };
     let mut tries_left = 2;
     loop {
-        match answer(storage.open(target, wish).await?, asked, outlet).await {
+        match answer(open(wish).await?, asked, outlet).await {
             Err(error) if error.kind == Kind::Changed && tries_left > 0 => tries_left -= 1,
             answered => return answered,
         }

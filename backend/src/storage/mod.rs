@@ -14,23 +14,45 @@ use shared::settings::Settings;
 use crate::cache::Cache;
 use crate::disk::{Folder, Lanes};
 use crate::error::{Error, Kind, Result};
-use crate::providers::Provider;
+use crate::listing::{Kept, Listings, Shelf};
+use crate::providers::{self, Provider};
 use crate::source::{Source, Wish};
 use crate::upstream::{Locator, Upstreams};
 
 /// What lasts through a reload of the settings.
 pub struct Plant {
-    #[expect(dead_code)]
     pub monitor: Arc<Monitor>,
     pub lanes: Arc<Lanes>,
     pub upstreams: Arc<Upstreams>,
     pub cache: Arc<Cache>,
+    listings: Listings,
+}
+
+impl Plant {
+    pub async fn start(settings: &Settings, monitor: Arc<Monitor>) -> std::io::Result<Arc<Self>> {
+        let lanes = Arc::<Lanes>::default();
+        let upstreams = Upstreams::new(&settings.upstreams, monitor.clone())?;
+        let cache = Cache::start(&settings.cache, &lanes, monitor.clone()).await;
+        Ok(Arc::new(Self { monitor, lanes, upstreams, cache, listings: Listings::default() }))
+    }
+
+    fn kept(&self, settings: &Settings, subject: &[u8]) -> Arc<Kept> {
+        self.listings.of(settings.library.state_dir().ok().as_deref(), subject, &self.lanes, &self.monitor)
+    }
+
+    /// A folder with its kept listing, which all who name the same folder share.
+    pub fn shelf_of(&self, settings: &Settings, folder: Arc<Folder>) -> Shelf {
+        let kept = self.kept(settings, folder.path.as_os_str().as_encoded_bytes());
+        let exports = [&settings.library.strm_dir, &settings.library.mount].into_iter().flatten();
+        let within =
+            exports.filter(|export| !folder.path.starts_with(export)).map(|export| export.to_path_buf());
+        Shelf::of_disk(folder.clone(), within.collect(), kept)
+    }
 }
 
 #[derive(Clone)]
 pub enum Place {
     Disk(Arc<Folder>),
-    #[expect(dead_code)]
     Remote(Arc<dyn Provider>),
 }
 
@@ -39,6 +61,8 @@ pub struct Storage {
     root: Option<Place>,
     /// By name, in the order of the settings.
     pub sources: Vec<(String, Place)>,
+    /// The listing of each source, in the same order.
+    pub shelves: Vec<Arc<Shelf>>,
     settings: Settings,
 }
 
@@ -49,16 +73,23 @@ impl Storage {
         let targets: Arc<[PathBuf]> = targets.collect::<Result<_, _>>()?;
         let disk = |path: &std::path::Path| {
             let folder = Folder::new(std::path::absolute(path)?, targets.clone(), plant.lanes.clone());
-            std::io::Result::Ok(Place::Disk(folder.into()))
+            std::io::Result::Ok(Arc::new(folder))
         };
-        let root = settings.storage_base_path.as_deref().map(disk).transpose()?;
-        let mut sources = Vec::new();
+        let root = settings.storage_base_path.as_deref().map(disk).transpose()?.map(Place::Disk);
+        let (mut sources, mut shelves) = (Vec::new(), Vec::new());
         for source in &settings.sources {
-            if let Some(folder) = source.folder() {
-                sources.push((source.name.clone(), disk(&folder)?));
-            }
+            let (place, shelf) = match source.folder().as_deref().map(disk).transpose()? {
+                Some(folder) => (Place::Disk(folder.clone()), plant.shelf_of(settings, folder)),
+                None => {
+                    let kept = plant.kept(settings, providers::subject(source).as_bytes());
+                    let provider = providers::build(source, &settings.upstreams, kept.clone())?;
+                    (Place::Remote(provider.clone()), Shelf::of_provider(provider, kept))
+                }
+            };
+            sources.push((source.name.clone(), place));
+            shelves.push(shelf.into());
         }
-        Ok(Self { plant, root, sources, settings: settings.clone() })
+        Ok(Self { plant, root, sources, shelves, settings: settings.clone() })
     }
 
     /// The source that the first segment names, or else the root, and the path within it.

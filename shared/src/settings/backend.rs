@@ -24,6 +24,8 @@ pub struct SourceSettings {
     pub token: Option<Secret>,
     pub username: Option<String>,
     pub password: Option<Secret>,
+    /// The password of an OpenList folder.
+    pub folder_password: Option<Secret>,
     pub api_key: Option<Secret>,
     pub layout: Option<Layout>,
     /// Whether TorBox's metadata search names the files.
@@ -51,7 +53,7 @@ impl SourceSettings {
     fn validate(&self, key: &str, findings: &Findings) -> Result<(), SettingsError> {
         let (needed, optional): (&str, &[&str]) = match self.kind {
             SourceKind::Disk => ("path", &["allowDelete"]),
-            SourceKind::Openlist => ("url", &["path", "token", "username", "password"]),
+            SourceKind::Openlist => ("url", &["path", "token", "username", "password", "folderPassword"]),
             SourceKind::Webdav => ("url", &["username", "password"]),
             SourceKind::Torbox => ("apiKey", &["url", "layout", "metadata", "metadataUrl"]),
         };
@@ -61,6 +63,7 @@ impl SourceSettings {
             ("token", self.token.is_some()),
             ("username", self.username.is_some()),
             ("password", self.password.is_some()),
+            ("folderPassword", self.folder_password.is_some()),
             ("apiKey", self.api_key.is_some()),
             ("layout", self.layout.is_some()),
             ("metadata", self.metadata.is_some()),

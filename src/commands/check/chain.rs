@@ -6,10 +6,10 @@ use std::time::Duration;
 use shared::client;
 use shared::discovery::Discovery;
 use shared::link::{Keyring, Target};
-use shared::settings::{BackendNode, BaseUrl, Role, Secret, Settings, SourceKind};
+use shared::settings::{BackendNode, BaseUrl, Role, Secret, Settings};
 use shared::strm::{self, StrmTarget};
 
-use super::node::{Node, Refusal};
+use super::node::Node;
 use super::report::Report;
 use super::{host, redirect, samples, trial, written};
 use crate::catalogue::{Catalogue, Item};
@@ -70,7 +70,7 @@ pub async fn check(
         Chain { report, settings, keys: settings.keyring(), client: builder().build()?, local, is_running };
     let has_own = role.has_backend() && (!is_running || chain.local.check(chain.report, &chain.keys).await);
     if has_own {
-        chain.sources().await;
+        chain.sources().await?;
     }
     let followed_items = role.has_frontend() && chain.items(role, has_own, wishes).await;
     if has_own && !followed_items {
@@ -80,18 +80,18 @@ pub async fn check(
 }
 
 impl<'a> Chain<'a> {
-    async fn sources(&mut self) {
-        for source in self.settings.sources.iter().filter(|source| source.kind != SourceKind::Disk) {
-            let name = &source.name;
-            match self.local.probe(&self.keys, name).await {
+    async fn sources(&mut self) -> io::Result<()> {
+        for (name, outcome) in backend::library::check_sources(self.settings).await? {
+            match outcome {
                 Ok(()) => self.report.ok("source", format!("{name} answers")),
-                Err(Refusal { cause, .. }) => self.report.fail(
+                Err(cause) => self.report.fail(
                     "source",
-                    format!("for {name}, the backend {cause}"),
+                    format!("for {name}, {cause}"),
                     "Correct the source's url and credentials, or see that its server is up.",
                 ),
             }
         }
+        Ok(())
     }
 
     async fn files(&mut self) {

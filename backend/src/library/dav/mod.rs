@@ -1,0 +1,223 @@
+//! The tree over WebDAV (RFC 4918, class 1, reading only), with an index for browsers.
+
+mod login;
+mod pages;
+
+use http::header::{self, HeaderName, HeaderValue};
+use http::{Method, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use percent_encoding::percent_decode_str;
+use shared::net::Networks;
+use shared::paths::TargetPath;
+use shared::serve::{self, Peer, Request, Response};
+use shared::settings::Settings;
+use shared::text;
+
+use self::login::Login;
+use super::Library;
+use super::tree::Tree;
+use crate::admission::Admission;
+use crate::error::{Error, Kind, Result};
+use crate::playback::Answer;
+use crate::respond::{self, Asked, Outlet, Wanted};
+use crate::source::Intent;
+
+const ROUTE: &str = "/dav";
+const METHODS: HeaderValue = HeaderValue::from_static("OPTIONS, GET, HEAD, PROPFIND");
+const FORWARDED_PREFIX: &str = "x-forwarded-prefix";
+
+/// Far more than a list of properties takes.
+const MAX_BODY_BYTES: usize = 64 * 1024;
+const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+
+pub struct Dav {
+    login: Login,
+    /// What a proxy has before `/dav`, with no slash at its end.
+    prefix: String,
+    trusted_proxies: Networks,
+}
+
+/// What comes before `/dav` in a path, and what comes after it.
+fn split<'a>(path: &'a str, known_prefix: &str) -> Option<(&'a str, &'a str)> {
+    let around = |at: usize| {
+        let (before, rest) = path.split_at_checked(at)?;
+        Some((before, rest.strip_prefix(ROUTE).filter(|rest| rest.is_empty() || rest.starts_with('/'))?))
+    };
+    let known = path.starts_with(known_prefix).then(|| around(known_prefix.len())).flatten();
+    known.or_else(|| path.match_indices(ROUTE).find_map(|(at, _)| around(at)))
+}
+
+impl Dav {
+    /// `None` without a password.
+    pub fn new(settings: &Settings) -> Option<Self> {
+        let webdav = settings.library.webdav.as_ref()?;
+        Some(Self {
+            login: Login::new(
+                &webdav.username,
+                webdav.password.as_ref().filter(|password| !password.is_empty())?,
+            ),
+            prefix: webdav.prefix.as_ref().map(href_of).unwrap_or_default(),
+            trusted_proxies: settings.server.trusted_proxies.clone(),
+        })
+    }
+
+    /// Whether a request is surely for WebDAV. A media server's own paths may hold `/dav/` further in.
+    pub fn claims(&self, request: &Request) -> bool {
+        let forwarded = request.headers().get(FORWARDED_PREFIX).and_then(|prefix| prefix.to_str().ok());
+        split(request.uri().path(), &self.prefix).is_some_and(|(before, _)| {
+            before.is_empty()
+                || before == self.prefix
+                || forwarded.map(|prefix| prefix.trim_end_matches('/')) == Some(before)
+        })
+    }
+
+    /// Whether a request that has reached the backend is for WebDAV, under any prefix.
+    pub fn takes(&self, request: &Request) -> bool {
+        split(request.uri().path(), &self.prefix).is_some() && !Admission::recognises(request.uri())
+    }
+
+    pub async fn answer(&self, library: &Library, mut request: Request, peer: &Peer) -> Answer {
+        let tree = library.tree.load_full();
+        let monitor = &tree.storage.plant.monitor;
+        if let Err(refusal) = self.login.admit(
+            request.headers(),
+            peer.client(request.headers(), &self.trusted_proxies),
+            monitor,
+        ) {
+            return (*refusal, "denied");
+        }
+        if request.method() == "PROPFIND" {
+            // Every property is always sent. The body is read only to keep the connection usable.
+            let body = Limited::new(request.body_mut(), MAX_BODY_BYTES).collect();
+            if !matches!(tokio::time::timeout(BODY_TIMEOUT, body).await, Ok(Ok(_))) {
+                return (
+                    serve::error(
+                        StatusCode::PAYLOAD_TOO_LARGE,
+                        "the request's body is over 64 KiB or too slow",
+                    ),
+                    "denied",
+                );
+            }
+        }
+        let (before, rest) = split(request.uri().path(), &self.prefix).unwrap_or_default();
+        let path = match TargetPath::new(percent_decode_str(rest).collect::<Vec<_>>()) {
+            Ok(path) => path,
+            Err(error) => return (serve::error(StatusCode::BAD_REQUEST, error), "denied"),
+        };
+        let root = self.prefix_for(before, &request, peer) + ROUTE;
+        match (Visit { tree: &tree, request: &request, peer, root, path: &path }).answer().await {
+            Ok(response) => (response, "webdav"),
+            Err(error) => {
+                // Clients ask after desktop.ini and the like all day.
+                if error.kind != Kind::Missing {
+                    monitor.failure(path, &error);
+                }
+                (respond::refusal(&error), error.kind.as_str())
+            }
+        }
+    }
+
+    /// What the client's own URL has before `/dav`, which a proxy may have taken off.
+    fn prefix_for(&self, before: &str, request: &Request, peer: &Peer) -> String {
+        if !before.is_empty() {
+            return format!("/{}", before.trim_start_matches('/'));
+        }
+        let is_proxied = self.trusted_proxies.contains(peer.address.ip());
+        let forwarded = request.headers().get(FORWARDED_PREFIX).filter(|_| is_proxied);
+        let decoded =
+            forwarded.map(|prefix| percent_encoding::percent_decode(prefix.as_bytes()).collect::<Vec<_>>());
+        match decoded.and_then(|prefix| TargetPath::new(prefix).ok()) {
+            Some(prefix) => href_of(&prefix),
+            None if is_proxied => self.prefix.clone(),
+            None => String::new(),
+        }
+    }
+}
+
+/// Encoded, with a slash before each segment.
+fn href_of(path: &TargetPath) -> String {
+    path.segments().flat_map(|segment| ["/"].into_iter().chain(text::escape(segment))).collect()
+}
+
+/// A request that was let in.
+struct Visit<'a> {
+    tree: &'a Tree,
+    request: &'a Request,
+    peer: &'a Peer,
+    /// The root's href, with no slash at its end.
+    root: String,
+    path: &'a TargetPath,
+}
+
+impl Visit<'_> {
+    async fn answer(&self) -> Result<Response> {
+        let mut response = match self.request.method().as_str() {
+            "GET" | "HEAD" => return self.get().await,
+            "PROPFIND" => return self.find_properties().await,
+            "OPTIONS" => serve::empty(StatusCode::OK),
+            _ => serve::error(StatusCode::METHOD_NOT_ALLOWED, "the library is read-only"),
+        };
+        response.headers_mut().extend([(header::ALLOW, METHODS), (HeaderName::from_static("dav"), 1.into())]);
+        Ok(response)
+    }
+
+    async fn find_properties(&self) -> Result<Response> {
+        let depth = self.request.headers().get("depth").map_or(&b"1"[..], HeaderValue::as_bytes);
+        if !matches!(depth, b"0" | b"1") {
+            // RFC 4918 §9.1 lets a server refuse to list a whole tree in one answer.
+            return Ok(pages::finite_depth_only());
+        }
+        let mut entries = vec![(self.path.clone(), self.tree.entry(self.path).await?)];
+        if depth == b"1" && !entries[0].1.is_file() {
+            entries.extend(self.tree.children(self.path).await?);
+        }
+        let root = self.root.clone();
+        render(move || pages::multistatus(&root, &entries)).await
+    }
+
+    async fn get(&self) -> Result<Response> {
+        let (method, headers) = (self.request.method(), self.request.headers());
+        if !self.tree.entry(self.path).await?.is_file() {
+            return self.index().await;
+        }
+        let (branch, within) = self.tree.locate(self.path)?;
+        let (wanted, name) = (Wanted::of(method, headers), self.path.file_name());
+        let asked = Asked {
+            method,
+            headers,
+            wanted: &wanted,
+            name: &name,
+            intent: Intent::Reading,
+            accel_redirect: None,
+        };
+        let outlet = Outlet::new(self.tree.storage.plant.monitor.clone(), self.peer, None);
+        let target = branch.target(&within)?;
+        let mut response =
+            respond::respond_with(|wish| self.tree.storage.open_file(&target, wish), &asked, &outlet).await?;
+        // Whatever a source holds, it must not run on an origin that may be the media server's.
+        response
+            .headers_mut()
+            .insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("script-src 'none'"));
+        Ok(response)
+    }
+
+    async fn index(&self) -> Result<Response> {
+        let asked = self.request.uri().path();
+        if let Some(name) =
+            asked.rsplit('/').next().filter(|name| !name.is_empty() && self.request.method() == Method::GET)
+        {
+            // Relative, like the index's own links, so that no prefix need be known.
+            let mut response = serve::empty(StatusCode::FOUND);
+            response.headers_mut().extend(format!("./{name}/").try_into().map(|to| (header::LOCATION, to)));
+            return Ok(response);
+        }
+        let (path, children) = (self.path.clone(), self.tree.children(self.path).await?);
+        render(move || pages::index(&path, &children)).await
+    }
+}
+
+/// A folder can hold tens of thousands of entries.
+async fn render(page: impl FnOnce() -> askama::Result<Response> + Send + 'static) -> Result<Response> {
+    let rendered = tokio::task::spawn_blocking(page).await.ok().and_then(Result::ok);
+    rendered.ok_or_else(|| Error::new(Kind::Busy, "the page could not be made"))
+}

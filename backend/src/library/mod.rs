@@ -1,0 +1,106 @@
+//! The named sources as one read-only tree, exported as strm files, a mount and WebDAV.
+
+pub(crate) mod dav;
+#[cfg_attr(not(all(target_os = "linux", feature = "mount")), path = "mount/absent.rs")]
+mod mount;
+mod rescan;
+mod strm;
+mod sync;
+mod tree;
+mod upkeep;
+
+use std::io;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use shared::settings::{LocalPath, Settings};
+use tokio::sync::Mutex;
+use tokio::task::JoinSet;
+
+use self::mount::Mount;
+pub use self::strm::{Change, Summary};
+pub use self::sync::{Progress, SyncOptions, check_sources, sync};
+use self::tree::Tree;
+use crate::storage::Storage;
+
+/// The library in a running backend.
+pub(crate) struct Library {
+    tree: Arc<ArcSwap<Tree>>,
+    running: Mutex<Running>,
+}
+
+#[derive(Default)]
+struct Running {
+    upkeep: JoinSet<()>,
+    mount: Option<(MountSettings, Mount)>,
+}
+
+/// What cannot change while mounted.
+#[derive(Clone, PartialEq)]
+struct MountSettings {
+    path: LocalPath,
+    allow_other: bool,
+    allow_delete: bool,
+}
+
+impl Library {
+    pub(crate) async fn start(settings: &Settings, storage: &Arc<Storage>) -> io::Result<Self> {
+        let tree = Arc::new(ArcSwap::from_pointee(Tree::new(settings, storage.clone())));
+        let library = Self { tree, running: Mutex::default() };
+        library.reload(settings, storage).await?;
+        Ok(library)
+    }
+
+    /// Also has the sources listed again. After an error the old settings are still in force.
+    pub(crate) async fn reload(&self, settings: &Settings, storage: &Arc<Storage>) -> io::Result<()> {
+        let mut running = self.running.lock().await;
+        self.remount(&mut running, settings).await?;
+        let tree = Arc::new(Tree::new(settings, storage.clone()));
+        self.tree.store(tree.clone());
+        running.upkeep.shutdown().await;
+        storage.plant.monitor.forget_health(upkeep::HEALTH_KIND);
+        for branch in &tree.branches {
+            running.upkeep.spawn(upkeep::Upkeep::new(settings, storage, branch).run());
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn shut_down(&self) {
+        let mut running = self.running.lock().await;
+        running.upkeep.shutdown().await;
+        if let Some((_, mount)) = running.mount.take() {
+            mount.unmount().await;
+        }
+        for branch in &self.tree.load_full().branches {
+            branch.shelf.kept.flush().await;
+        }
+    }
+
+    async fn remount(&self, running: &mut Running, settings: &Settings) -> io::Result<()> {
+        let wanted = settings.library.mount.clone().map(|path| MountSettings {
+            path,
+            allow_other: settings.library.allow_other,
+            allow_delete: settings.sources.iter().any(|source| source.allow_delete == Some(true)),
+        });
+        if wanted.as_ref() == running.mount.as_ref().map(|(how, _)| how) {
+            return Ok(());
+        }
+        let mut earlier = None;
+        if let Some((how, mount)) = running.mount.take() {
+            mount.unmount().await;
+            earlier = Some(how);
+        }
+        let mount = async |how: Option<MountSettings>| match how {
+            Some(how) => Mount::start(how.clone(), self.tree.clone()).await.map(|mount| Some((how, mount))),
+            None => Ok(None),
+        };
+        match mount(wanted).await {
+            Ok(mounted) => running.mount = mounted,
+            Err(error) => {
+                running.mount = mount(earlier).await?;
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+}

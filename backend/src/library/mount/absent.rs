@@ -1,0 +1,22 @@
+//! Stands for the mount in a build without FUSE.
+
+use std::io;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use super::{MountSettings, Tree};
+
+pub enum Mount {}
+
+impl Mount {
+    pub(super) async fn start(_: MountSettings, _: Arc<ArcSwap<Tree>>) -> io::Result<Self> {
+        Err(io::Error::other(
+            "Library.mount needs Linux and a build with the `mount` feature; use strmDir or webdav",
+        ))
+    }
+
+    pub async fn unmount(self) {
+        match self {}
+    }
+}

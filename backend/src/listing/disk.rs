@@ -1,0 +1,121 @@
+//! Reading and deleting in a disk source's folders, within the bounds that hold for playback.
+
+use std::fs::{self, Metadata};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rustix::fs::{AtFlags, unlinkat};
+use shared::paths::TargetPath;
+
+use super::{Child, Entry, Folders, folders_above};
+use crate::disk::{Folder, open_resolved};
+use crate::error::{Error, Kind, Result, Retry};
+
+/// Far longer than a disk takes to spin up.
+const FOLDER_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// What file systems and storage boxes keep for themselves, and mostly let nobody read.
+const HOUSEKEEPING: [&str; 7] =
+    ["lost+found", "@eaDir", "#recycle", "#snapshot", ".zfs", "$RECYCLE.BIN", "System Volume Information"];
+
+pub struct Disk {
+    pub folder: Arc<Folder>,
+    /// The library's own exports, which would otherwise come to hold themselves.
+    pub left_out: Vec<PathBuf>,
+}
+
+impl Disk {
+    /// What is at `path` now. `None` for what the listing leaves out; `Missing` if it has gone.
+    pub async fn look_at(&self, path: &TargetPath) -> Result<Option<Entry>> {
+        if self.leaves_out(path) {
+            return Ok(None);
+        }
+        let real = match self.folder.resolve(path).await {
+            Err(error) if error.kind == Kind::Forbidden => return Ok(None),
+            real => real?,
+        };
+        let (lane, at) = (self.folder.lanes.of(&real), real.clone());
+        let entry = lane.run(move || Ok(entry_of(&fs::symlink_metadata(at)?))).await?;
+        if entry.as_ref().is_some_and(|entry| !entry.is_file()) {
+            // A symlink to a folder that the path has come through would never end.
+            for above in folders_above(path) {
+                if self.folder.resolve(&above).await?.starts_with(&real) {
+                    return Ok(None);
+                }
+            }
+        }
+        Ok(entry.filter(|_| !self.left_out.iter().any(|export| real.starts_with(export))))
+    }
+
+    /// Deletes a file or an empty folder. Of a symlink it deletes the link.
+    pub async fn delete(&self, path: &TargetPath, is_folder: bool) -> std::io::Result<()> {
+        let parent = self.folder.resolve(&path.parent()).await?;
+        let name = path.segments().next_back().unwrap_or_default().to_vec();
+        let lane = self.folder.lanes.of(&parent);
+        let unlink = move || {
+            let folder = open_resolved(&parent)?;
+            let flags = if is_folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+            match unlinkat(&folder, &name, flags) {
+                Err(rustix::io::Errno::NOTDIR) => Ok(unlinkat(&folder, &name, AtFlags::empty())?),
+                unlinked => std::io::Result::Ok(unlinked?),
+            }
+        };
+        lane.run(move || Ok(unlink())).await?
+    }
+
+    fn leaves_out(&self, path: &TargetPath) -> bool {
+        let is_housekeeping = |name: &[u8]| {
+            name.starts_with(b".Trash") || HOUSEKEEPING.iter().any(|known| known.as_bytes() == name)
+        };
+        let whole = self.folder.path.join(path.as_path());
+        path.segments().any(is_housekeeping) || self.left_out.iter().any(|export| whole.starts_with(export))
+    }
+
+    async fn children(&self, folder: &TargetPath) -> Result<Vec<Child>> {
+        let real = self.folder.resolve(folder).await?;
+        let (lane, left_out) = (self.folder.lanes.of(&real), self.left_out.clone());
+        let read = move || {
+            let mut children = Vec::new();
+            for found in fs::read_dir(real)? {
+                let found = found?;
+                if !left_out.contains(&found.path()) {
+                    let plain = found.metadata().ok().filter(|found| !found.is_symlink());
+                    children.push((found.file_name().into_vec(), plain.as_ref().map(entry_of)));
+                }
+            }
+            Ok(children)
+        };
+        let mut children = Vec::new();
+        for (name, plain) in lane.run(read).await? {
+            let Some(path) = folder.join(&name).ok().filter(|path| !self.leaves_out(path)) else { continue };
+            let looked = match plain {
+                Some(entry) => Ok(entry),
+                None => self.look_at(&path).await,
+            };
+            if !matches!(looked, Ok(None)) {
+                children.push(Child { name, entry: looked.ok().flatten() });
+            }
+        }
+        Ok(children)
+    }
+}
+
+#[async_trait]
+impl Folders for Disk {
+    async fn read_folder(&self, folder: &TargetPath) -> Result<Vec<Child>> {
+        let read = tokio::time::timeout(FOLDER_TIMEOUT, self.children(folder)).await;
+        read.map_err(|_| Error::new(Kind::TimedOut, "the disk does not answer").with_retry(Retry::Patiently))?
+    }
+}
+
+/// `None` for devices, pipes and sockets.
+fn entry_of(found: &Metadata) -> Option<Entry> {
+    let modified = found.modified().map(Into::into).unwrap_or_default();
+    match found.is_dir() {
+        true => Some(Entry::folder(modified)),
+        false => found.is_file().then(|| Entry::file(found.len(), modified)),
+    }
+}

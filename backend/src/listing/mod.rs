@@ -1,0 +1,189 @@
+//! What a source holds, in memory and kept on disk, so that browsing it calls no provider and wakes no disk.
+
+mod disk;
+mod format;
+mod kept;
+mod shelf;
+mod walk;
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use shared::paths::TargetPath;
+use shared::time::UnixTime;
+
+pub use self::kept::{Kept, Listings};
+pub use self::shelf::{Refresh, Shelf};
+pub use self::walk::{Child, Folders, Survey, suddenly_empty, walk};
+
+/// Files and folders of one source. A listing that would hold more counts as failed.
+pub const MAX_ENTRIES: usize = 2_000_000;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Entry {
+    pub kind: EntryKind,
+    pub size: u64,
+    pub modified: UnixTime,
+    /// The provider's own name for a file, where its path is of our making.
+    pub origin: Option<Box<str>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum EntryKind {
+    File,
+    Folder,
+    /// A folder that has never been listed in full, so a name that is not in it may still exist.
+    Unread,
+}
+
+impl Entry {
+    pub fn file(size: u64, modified: UnixTime) -> Self {
+        Self { kind: EntryKind::File, size, modified, origin: None }
+    }
+
+    pub fn folder(modified: UnixTime) -> Self {
+        Self { kind: EntryKind::Folder, size: 0, modified, origin: None }
+    }
+
+    pub fn is_file(&self) -> bool {
+        self.kind == EntryKind::File
+    }
+}
+
+/// Entries by their path within the source. The root is one of them, once the source has been listed.
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
+pub struct Listing {
+    entries: BTreeMap<TargetPath, Entry>,
+    /// The rules that made the paths, as one word. A path outlasts a refresh only under the same rules.
+    pub naming: String,
+}
+
+impl Listing {
+    pub fn get(&self, path: &TargetPath) -> Option<&Entry> {
+        self.entries.get(path)
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// True until the source has been listed for the first time.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Everything at any depth below `folder`, in the order of the paths' bytes.
+    pub fn below<'a>(
+        &'a self,
+        folder: &TargetPath,
+    ) -> impl Iterator<Item = (&'a TargetPath, &'a Entry)> + use<'a> {
+        let prefix = prefix_of(folder);
+        let from = self.entries.range::<[u8], _>((Excluded(&prefix[..]), Unbounded));
+        from.take_while(move |(path, _)| path.as_bytes().starts_with(&prefix))
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = (&TargetPath, &Entry)> {
+        self.entries.iter().filter(|(_, entry)| entry.is_file())
+    }
+
+    /// What lies directly in `folder`. The time taken does not grow with what lies deeper.
+    pub fn children(&self, folder: &TargetPath) -> Vec<(&TargetPath, &Entry)> {
+        let prefix = prefix_of(folder);
+        let mut ahead = self.entries.range::<[u8], _>((Excluded(&prefix[..]), Unbounded));
+        let mut children = Vec::new();
+        while let Some((path, entry)) = ahead.next() {
+            let Some(rest) = path.as_bytes().strip_prefix(&prefix[..]) else { break };
+            match rest.iter().position(|&byte| byte == b'/') {
+                None => children.push((path, entry)),
+                Some(slash) => {
+                    let past = [&prefix[..], &rest[..slash], &[b'/' + 1]].concat();
+                    ahead = self.entries.range::<[u8], _>((Included(&past[..]), Unbounded));
+                }
+            }
+        }
+        children
+    }
+
+    /// Whether a path that is not listed can be taken not to exist.
+    pub fn is_sure_of(&self, path: &TargetPath) -> bool {
+        let is_unread = |folder| self.get(&folder).is_some_and(|entry| entry.kind == EntryKind::Unread);
+        !self.is_empty() && !folders_above(path).any(is_unread)
+    }
+
+    /// Puts in one entry. Its folder must be there, or follow.
+    pub fn insert(&mut self, path: TargetPath, entry: Entry) {
+        self.entries.insert(path, entry);
+    }
+
+    /// Puts in an entry and the folders above it, each as recent as the newest thing that it holds.
+    pub fn insert_with_folders(&mut self, path: TargetPath, entry: Entry) {
+        for folder in folders_above(&path) {
+            let folder = self.entries.entry(folder).or_insert(Entry::folder(entry.modified));
+            folder.modified = folder.modified.max(entry.modified);
+        }
+        self.entries.insert(path, entry);
+    }
+
+    /// Replaces `path` and all below it with `branch`, which is empty for a path that has gone.
+    fn graft(&mut self, path: &TargetPath, branch: &Self) {
+        let below: Vec<_> = self.below(path).map(|(path, _)| path.clone()).collect();
+        for path in below.iter().chain([path]) {
+            self.entries.remove(path);
+        }
+        if let Some(top) = branch.get(path) {
+            self.insert_with_folders(path.clone(), top.clone());
+            self.carry(branch, path);
+        }
+    }
+
+    /// Copies what `other` has below `folder`.
+    fn carry(&mut self, other: &Self, folder: &TargetPath) {
+        self.entries.extend(other.below(folder).map(|(path, entry)| (path.clone(), entry.clone())));
+    }
+}
+
+/// From the nearest up to the root.
+pub fn folders_above(path: &TargetPath) -> impl Iterator<Item = TargetPath> + use<> {
+    let parent = |path: &TargetPath| (!path.is_root()).then(|| path.parent());
+    std::iter::successors(parent(path), parent)
+}
+
+fn prefix_of(folder: &TargetPath) -> Vec<u8> {
+    if folder.is_root() { Vec::new() } else { [folder.as_bytes(), b"/"].concat() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    pub fn listing(files: &[&str]) -> Listing {
+        let mut listing = Listing::default();
+        for file in files {
+            listing.insert_with_folders(file.parse().unwrap(), Entry::file(1, UnixTime::from_secs(5)));
+        }
+        listing
+    }
+
+    #[test]
+    fn children_are_found_among_names_that_sort_around_the_slash() {
+        let listing = listing(&["a/b/c", "a/b.mkv", "a/b0", "a/b b/d", "a.mkv", "a0/e"]);
+        let names = |folder: &str| {
+            listing
+                .children(&folder.parse().unwrap())
+                .iter()
+                .map(|(path, _)| path.to_string())
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(names(""), ["a", "a.mkv", "a0"]);
+        assert_eq!(names("a"), ["a/b", "a/b b", "a/b.mkv", "a/b0"]);
+    }
+
+    #[test]
+    fn a_graft_replaces_one_branch() {
+        let mut whole = listing(&["a/old", "ab/other"]);
+        whole.graft(&"a".parse().unwrap(), &listing(&["a/new/file"]));
+        assert_eq!(whole, listing(&["a/new/file", "ab/other"]));
+        whole.graft(&"a".parse().unwrap(), &Listing::default());
+        assert_eq!(whole, listing(&["ab/other"]));
+    }
+}

@@ -1,0 +1,77 @@
+//! What a release name says.
+
+use hunch::Property;
+
+/// A release name is never this long, and the parser's time grows with it.
+const MAX_PARSED_BYTES: usize = 600;
+
+#[derive(Default)]
+pub struct Guess {
+    pub title: Option<String>,
+    pub year: Option<i32>,
+    pub seasons: Vec<u32>,
+    pub episodes: Vec<u32>,
+    pub is_series: bool,
+    pub is_extra: bool,
+}
+
+impl Guess {
+    pub fn of(path: &str) -> Self {
+        let path = &path[path.ceil_char_boundary(path.len().saturating_sub(MAX_PARSED_BYTES))..];
+        // One odd name must not cost the whole listing.
+        let Ok(parsed) = std::panic::catch_unwind(|| hunch::hunch(path)) else { return Self::default() };
+        let numbers = |property| parsed.all(property).iter().filter_map(|text| text.parse().ok()).collect();
+        let (seasons, episodes): (Vec<_>, Vec<_>) = (numbers(Property::Season), numbers(Property::Episode));
+        let mut guess = Self {
+            // The parser leaves the first character of a CJK episode marker on the title.
+            title: parsed
+                .title()
+                .map(|title| plain_title(title.trim_end_matches(" 第")))
+                .filter(|title| !title.is_empty()),
+            year: parsed.year(),
+            is_series: parsed.is_episode() || !seasons.is_empty(),
+            is_extra: parsed.is_extra()
+                || parsed.other().iter().any(|flag| matches!(*flag, "Sample" | "Trailer")),
+            seasons,
+            episodes,
+        };
+        if let Some(number) = guess.number_in_title(path) {
+            guess.title = Some(format!("{} {number}", guess.title.unwrap_or_default()).trim().to_owned());
+            (guess.is_series, guess.seasons, guess.episodes) = Default::default();
+        }
+        guess
+    }
+
+    /// The parser takes the 2049 of `Orchard.2049.2017` for season 20, episode 49. An episode follows the year.
+    fn number_in_title<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let (year, episode) = (self.year?.to_string(), *self.episodes.first()?);
+        let as_read =
+            self.seasons.first().map_or(0, |season| season.saturating_mul(100)).saturating_add(episode);
+        let words: Vec<_> =
+            path.split(['.', ' ', '_', '(', ')', '[', ']', '/']).filter(|word| !word.is_empty()).collect();
+        let is_it = |before: &str, number: &str, after: &str| {
+            let is_marked = matches!(&*before.to_lowercase(), "-" | "ep" | "episode");
+            !is_marked && !number.starts_with('0') && number.parse() == Ok(as_read) && after == year
+        };
+        words.windows(3).find(|three| is_it(three[0], three[1], three[2])).map(|three| three[1])
+    }
+
+    pub fn season(&self) -> u32 {
+        self.seasons.first().copied().unwrap_or(1)
+    }
+
+    /// `S01E02`, `S01E01-E02` or `S01-S03`.
+    pub fn numbering(&self) -> String {
+        let span = |letter, numbers: &[u32]| match numbers {
+            [] => String::new(),
+            [only] => format!("{letter}{only:02}"),
+            [first, .., last] => format!("{letter}{first:02}-{letter}{last:02}"),
+        };
+        span('S', &self.seasons) + &span('E', &self.episodes)
+    }
+}
+
+/// Without the characters that Windows forbids.
+pub fn plain_title(title: &str) -> String {
+    title.replace(['/', '\\', ':', '*', '?', '"', '<', '>', '|'], "").trim().to_owned()
+}

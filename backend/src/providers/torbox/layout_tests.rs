@@ -1,0 +1,90 @@
+use serde_json::json;
+
+use super::*;
+
+/// The paths for the files of one download, in the files' order. The first is by far the largest.
+fn lay_out(layout: Layout, release: &str, files: &[&str]) -> Vec<String> {
+    let describe = |(id, name)| json!({"id": id, "name": name, "size": if id == 0 { 1000 } else { 10 }});
+    let files: Vec<_> = files.iter().enumerate().map(describe).collect();
+    let download = serde_json::from_value(json!({"id": 1, "name": release, "hash": "00ff", "files": files}));
+    let mut release = Release::of(Group::Torrent, download.unwrap());
+    let (naming, mut paths) = (Naming { layout, searches: false }, Paths::default());
+    release.read_names(naming);
+    release.place(naming, &mut paths);
+    let listing = paths.into_listing(naming);
+    let mut placed: Vec<_> =
+        listing.files().map(|(path, entry)| (entry.origin.clone(), path.to_string())).collect();
+    placed.sort();
+    placed.into_iter().map(|(_, path)| path).collect()
+}
+
+#[test]
+fn release_names_are_sorted_into_films_and_series() {
+    let mut wrong = Vec::new();
+    for (release, file, folder) in [
+        (
+            "Quiet.Orchard.2019.1080p.BluRay.x264-GRP",
+            "Quiet.Orchard.2019.1080p.BluRay.x264-GRP.mkv",
+            "movies/Quiet Orchard (2019)",
+        ),
+        ("Quiet.Orchard.2019.1080p.BluRay.x264-GRP", "grp-qo-1080p.mkv", "movies/Quiet Orchard (2019)"),
+        ("Quiet Orchard (2019) [2160p]", "movie.mp4", "movies/Quiet Orchard (2019)"),
+        (
+            "Quiet.Orchard.2019.1080p",
+            "Sample/Quiet.Orchard.2019.sample.mkv",
+            "movies/Quiet Orchard (2019)/extras",
+        ),
+        ("00ff", "Quiet.Orchard.2019.avi", "movies/Quiet Orchard (2019)"),
+        ("Orchard.2049.2017.720p", "Orchard.2049.2017.720p.mkv", "movies/Orchard 2049 (2017)"),
+        ("Room.237.2012.720p", "Room.237.2012.720p.mkv", "movies/Room 237 (2012)"),
+        ("Voyage 13 (1995)", "Voyage 13 (1995).mkv", "movies/Voyage 13 (1995)"),
+        ("1917.2019.1080p", "1917.2019.1080p.mkv", "movies/1917 (2019)"),
+        ("Harbour.Lights.S01.1080p", "Harbour.Lights.S01E02.1080p.mkv", "series/Harbour Lights/Season 1"),
+        (
+            "Harbour.Lights.2021.S01-S03",
+            "Season 3/Harbour.Lights.2021.S03E01E02.mkv",
+            "series/Harbour Lights/Season 3",
+        ),
+        ("Harbour Lights Season 2", "Episode 04.mkv", "series/Harbour Lights/Season 2"),
+        ("Harbour.Lights.S02.1080p", "S02E04.mkv", "series/Harbour Lights/Season 2"),
+        (
+            "[Subs] Star Voyage (01-12) [1080p]",
+            "[Subs] Star Voyage - 07 [1080p].mkv",
+            "series/Star Voyage/Season 1",
+        ),
+        ("星の旅", "星の旅 第07話.mkv", "series/星の旅/Season 1"),
+    ] {
+        let name = file.rsplit('/').next().unwrap();
+        let placed = lay_out(Layout::Sorted, release, &[&format!("{release}/{file}")]);
+        wrong.extend((placed != [format!("{folder}/{name}")]).then_some((placed, folder)));
+    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+#[test]
+fn subtitles_are_named_after_their_video_and_other_files_are_left_out() {
+    let film =
+        ["F/Film.2019.mkv", "F/sample.mkv", "F/Film.2019.en.srt", "F/Subs/French.srt", "F/a.nfo", "F/a.exe"];
+    let placed = ["Film.2019.mkv", "sample.mkv", "Film.2019.en.srt", "Film.2019.French.srt"];
+    assert_eq!(lay_out(Layout::Flat, "F", &film), placed.map(|name| format!("movies/F/{name}")));
+
+    let pack = [
+        "P/Show.S01E01.x.mkv",
+        "P/Show.S01E02.x.mkv",
+        "P/Subs/Show.S01E02.x/2_English.srt",
+        "P/show 1x02.ass",
+    ];
+    let placed = ["Show.S01E02.x.2_English.srt", "Show.S01E02.x.show 1x02.ass"];
+    assert_eq!(
+        lay_out(Layout::Sorted, "P", &pack)[2..],
+        placed.map(|name| format!("series/Show/Season 1/{name}"))
+    );
+}
+
+#[test]
+fn a_download_named_by_its_hash_takes_the_files_title_in_the_flat_layout() {
+    assert_eq!(
+        lay_out(Layout::Flat, "00ff", &["00ff/Quiet.Orchard.2019.mkv"]),
+        ["movies/Quiet Orchard/Quiet.Orchard.2019.mkv"]
+    );
+}

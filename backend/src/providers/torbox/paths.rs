@@ -1,0 +1,140 @@
+//! Turning wished-for names into paths that stay in the tree, fit a file system and are each one file's.
+
+use std::collections::HashSet;
+
+use shared::paths::TargetPath;
+use shared::time::UnixTime;
+use unicode_normalization::UnicodeNormalization;
+
+use super::layout::{Naming, split_extension};
+use crate::listing::{Entry, Listing, folders_above};
+
+/// Leaves room for `.strm` within the usual limit of 255.
+const MAX_NAME_BYTES: usize = 250;
+
+/// Keeps a path well within the limit of 4096 bytes, with `strmDir` before it.
+const MAX_SEGMENTS: usize = 12;
+
+/// The listing as it is being made.
+#[derive(Default)]
+pub struct Paths {
+    listing: Listing,
+    /// As [`folded`] gives them.
+    files: HashSet<String>,
+    folders: HashSet<String>,
+}
+
+/// The strm folder may be on a file system that tells neither letter case nor accent forms apart.
+fn folded(path: &str) -> String {
+    if path.is_ascii() {
+        path.to_ascii_lowercase()
+    } else {
+        path.nfc().flat_map(char::to_lowercase).collect()
+    }
+}
+
+impl Paths {
+    pub fn keep(&mut self, path: TargetPath, entry: Entry) {
+        self.files.insert(folded(&path.to_string()));
+        for folder in folders_above(&path) {
+            if !self.folders.insert(folded(&folder.to_string())) {
+                break;
+            }
+        }
+        self.listing.insert_with_folders(path, entry);
+    }
+
+    /// Gives a new file the path that it wishes for, or the nearest that is safe and free.
+    pub fn claim(&mut self, wish: &str, entry: Entry) -> TargetPath {
+        let origin = entry.origin.as_deref().unwrap_or_default();
+        let mut names: Vec<_> =
+            wish.split('/').filter(|name| !matches!(name.trim(), "" | "." | "..")).collect();
+        let file = names.pop().unwrap_or(origin);
+        names.truncate(MAX_SEGMENTS - 1);
+        let mut path = String::new();
+        for (name, is_file) in names.into_iter().map(|name| (name, false)).chain([(file, true)]) {
+            let name = name.replace(|c: char| c.is_control() || c == '\\', "_");
+            let marks = (0..).map(|attempt| match attempt {
+                0 => String::new(),
+                1 => format!(" [{origin}]"),
+                _ => format!(" [{origin}-{attempt}]"),
+            });
+            let is_free = |candidate: &String| {
+                let key = folded(candidate);
+                // A folder must not take the name of a file's strm either, nor the other way round.
+                let in_the_way = match is_file {
+                    true => self.folders.contains(&key) || self.folders.contains(&format!("{key}.strm")),
+                    false => key.strip_suffix(".strm").is_some_and(|file| self.files.contains(file)),
+                };
+                !in_the_way && !self.files.contains(&key)
+            };
+            let free = marks.map(|mark| format!("{path}{}", fit(&name, &mark))).find(is_free);
+            path = free.expect("there is no end of marks") + "/";
+        }
+        let path = TargetPath::new(path).expect("its names are plain, few and short");
+        self.keep(path.clone(), entry);
+        path
+    }
+
+    pub fn into_listing(mut self, naming: Naming) -> Listing {
+        let standing = naming.layout.standing_folders().iter().filter_map(|name| name.parse().ok());
+        for folder in standing.chain([TargetPath::default()]) {
+            if self.listing.get(&folder).is_none() {
+                self.listing.insert_with_folders(folder, Entry::folder(UnixTime::default()));
+            }
+        }
+        self.listing.naming = naming.word().to_owned();
+        self.listing
+    }
+}
+
+/// Puts `mark` before the extension, and shortens what comes before both.
+fn fit(name: &str, mark: &str) -> String {
+    let (stem, extension) = split_extension(name);
+    let room = MAX_NAME_BYTES - mark.len() - extension.len();
+    format!("{}{mark}{extension}", &stem[..stem.floor_char_boundary(room)])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn random_names_get_short_paths_of_their_own() {
+        let long = "星".repeat(100) + ".mkv";
+        let names = [
+            "a",
+            "A",
+            "a.mkv",
+            "a.mkv.strm",
+            "..",
+            ".",
+            "",
+            " ",
+            "a\0b",
+            r"..\..\x",
+            "a [web-1-1].mkv",
+            &long,
+        ];
+        let (mut rng, mut paths, mut given) = (fastrand::Rng::with_seed(1), Paths::default(), HashSet::new());
+        for file in 0..3000 {
+            let wish =
+                (0..rng.usize(1..16)).map(|_| names[rng.usize(..names.len())]).collect::<Vec<_>>().join("/");
+            let entry =
+                Entry { origin: Some(format!("web-1-{file}").into()), ..Entry::file(1, UnixTime::default()) };
+            let path = paths.claim(&wish, entry);
+            assert!(
+                path.segments().all(|name| name.len() <= MAX_NAME_BYTES && !name.contains(&b'\\')),
+                "{path}"
+            );
+            assert!(given.insert(path.to_string().to_lowercase()), "{path} was given twice");
+        }
+        assert_eq!(paths.listing.files().count(), 3000);
+        for (path, _) in paths.listing.files() {
+            assert!(
+                folders_above(path).all(|folder| !paths.listing.get(&folder).unwrap().is_file()),
+                "{path}"
+            );
+        }
+    }
+}
