@@ -8,6 +8,7 @@ mod error;
 pub mod library;
 mod listing;
 mod playback;
+pub mod preload;
 mod providers;
 mod respond;
 mod source;
@@ -31,6 +32,7 @@ use self::admission::Admission;
 use self::library::Library;
 use self::library::dav::Dav;
 use self::playback::{Answer, Playback};
+use self::preload::{Preloader, Warmer};
 use self::storage::{Plant, Storage};
 use self::viewings::Viewings;
 
@@ -38,6 +40,8 @@ pub struct Backend {
     in_force: ArcSwap<InForce>,
     plant: Arc<Plant>,
     library: Library,
+    preloader: Preloader,
+    warmer: Warmer,
     viewings: Arc<Viewings>,
     monitor: Arc<Monitor>,
     store: Arc<Store>,
@@ -75,9 +79,11 @@ impl Backend {
         let plant = Plant::start(settings, monitor.clone()).await?;
         let in_force = InForce::new(settings, &plant)?;
         let library = Library::start(settings, &in_force.storage).await?;
+        let (preloader, warmer) = (Preloader::default(), Warmer::default());
+        preloader.follow(&in_force.storage);
         let in_force = ArcSwap::from_pointee(in_force);
         let viewings = Viewings::start(store.clone(), monitor.clone());
-        Ok(Arc::new(Self { in_force, plant, library, viewings, monitor, store }))
+        Ok(Arc::new(Self { in_force, plant, library, preloader, warmer, viewings, monitor, store }))
     }
 
     /// Puts new settings in force. After an error the old ones still are.
@@ -86,12 +92,14 @@ impl Backend {
         self.library.reload(settings, &in_force.storage).await?;
         self.plant.upstreams.reload(&settings.upstreams);
         self.plant.cache.reload(&settings.cache);
+        self.preloader.follow(&in_force.storage);
         self.in_force.store(in_force.into());
         Ok(())
     }
 
     /// Stops background work, unmounts and saves the cache's records.
     pub async fn shut_down(&self) {
+        self.preloader.stop();
         self.library.shut_down().await;
         self.plant.cache.shut_down().await;
     }

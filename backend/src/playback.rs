@@ -30,7 +30,7 @@ pub struct Playback<'a> {
 impl Playback<'_> {
     pub async fn answer(self) -> Answer {
         let answered = match self.link.claims.purpose {
-            Purpose::Warm => return (serve::empty(StatusCode::ACCEPTED), "warmed"),
+            Purpose::Warm => return self.warm(),
             _ if !matches!(*self.request.method(), Method::GET | Method::HEAD) => return wrong_method(),
             Purpose::Inspect => Box::pin(self.inspect()).await,
             Purpose::Play | Purpose::Download | Purpose::Library => self.stream().await,
@@ -48,6 +48,16 @@ impl Playback<'_> {
                 Target::Path(path) => self.backend.monitor.failure(path, error),
                 Target::Remote(_) => self.backend.monitor.failure(&self.link.name, error),
             }
+        }
+    }
+
+    fn warm(&self) -> Answer {
+        match self.backend.warmer.warm(&self.in_force.storage, &self.link.target) {
+            true => (serve::empty(StatusCode::ACCEPTED), "warmed"),
+            false => (
+                serve::error(StatusCode::SERVICE_UNAVAILABLE, "too many files wait to be warmed"),
+                Kind::Busy.as_str(),
+            ),
         }
     }
 

@@ -48,6 +48,8 @@ pub struct Film {
 pub struct State {
     pub version: Version,
     pub contents: Contents,
+    /// Set if it was preloaded.
+    pub note: Option<Arc<super::Note>>,
     pub demand: Demand,
     pub standing: Standing,
     pub accessed: UnixTime,
@@ -87,6 +89,7 @@ impl Film {
         let state = State {
             version,
             contents: Contents::counting_in(cache.held_bytes.clone()),
+            note: None,
             demand: Demand::default(),
             standing: Standing::Unlisted,
             accessed: now,

@@ -12,6 +12,7 @@ mod film;
 mod folder;
 mod open;
 mod plan;
+mod preloaded;
 mod reader;
 mod record;
 mod revalidate;
@@ -39,6 +40,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::evict::Pins;
 use self::film::{Film, Standing, State};
+pub use self::preloaded::{Excerpt, Note, OpenPiece, Pinned};
 use self::room::Room;
 pub use self::version::FilmId;
 use crate::disk::{Lane, Lanes, OpenFile, Recent};
@@ -140,6 +142,7 @@ impl Cache {
             (state.accessed, state.saved_access, state.verified) =
                 (record.accessed, record.accessed, record.verified);
             (state.has_folder, state.contents.pins) = (true, record.pins.into_iter().collect());
+            state.note = record.preload;
             self.room.count(
                 room::FOLDER_CHARGE
                     + record.pieces.iter().map(|piece| room::charge(piece.length)).sum::<u64>(),

@@ -22,6 +22,8 @@ pub struct Record {
     pub verified: UnixTime,
     #[serde(default)]
     pub pins: Vec<Range<u64>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preload: Option<std::sync::Arc<super::Note>>,
     /// In order. Each is on disk, synced, up to its length.
     pub pieces: Vec<Piece>,
 }

@@ -39,6 +39,7 @@ async fn save_film(film: Arc<Film>) {
             accessed: state.accessed,
             verified: state.verified,
             pins: state.contents.pins.iter().cloned().collect(),
+            preload: state.note.clone(),
             pieces: state.contents.pieces().copied().collect(),
         }
     };

@@ -78,7 +78,8 @@ impl Folder {
                 return Err(Error::new(Kind::Missing, "that is not a regular file"));
             }
             let file = OpenFile::new(file, own, Promise::Unchanged((&found).into()));
-            Ok(Arc::new(DiskFile { file, path, meta: meta_of(&found) }))
+            let changed = (found.ctime(), found.ctime_nsec());
+            Ok(Arc::new(DiskFile { file, path, meta: meta_of(&found), changed }))
         };
         lane.run(open).await
     }
@@ -98,6 +99,8 @@ pub struct DiskFile {
     file: Arc<OpenFile>,
     path: PathBuf,
     meta: Meta,
+    /// Its change time, in seconds and nanoseconds.
+    pub changed: (i64, i64),
 }
 
 impl Source for DiskFile {

@@ -15,6 +15,7 @@ use crate::cache::Cache;
 use crate::disk::{Folder, Lanes};
 use crate::error::{Error, Kind, Result};
 use crate::listing::{Kept, Listings, Shelf};
+use crate::preload::Rules;
 use crate::providers::{self, Provider};
 use crate::source::{Source, Wish};
 use crate::upstream::{Locator, Upstreams};
@@ -63,6 +64,7 @@ pub struct Storage {
     pub sources: Vec<(String, Place)>,
     /// The listing of each source, in the same order.
     pub shelves: Vec<Arc<Shelf>>,
+    pub preloads: Rules,
     settings: Settings,
 }
 
@@ -89,7 +91,8 @@ impl Storage {
             sources.push((source.name.clone(), place));
             shelves.push(shelf.into());
         }
-        Ok(Self { plant, root, sources, shelves, settings: settings.clone() })
+        let preloads = Rules::new(settings, &plant, root.as_ref(), &sources, &shelves);
+        Ok(Self { plant, root, sources, shelves, preloads, settings: settings.clone() })
     }
 
     /// The source that the first segment names, or else the root, and the path within it.
@@ -114,9 +117,12 @@ impl Storage {
     pub async fn open_file(&self, target: &Target, wish: Wish) -> Result<Arc<dyn Source>> {
         let locator = match target {
             Target::Remote(remote) => Locator::Url(remote.clone()),
-            Target::Path(path) => match self.place_of(path)? {
-                (Place::Disk(folder), path) => return Ok(folder.open(&path).await?),
-                (Place::Remote(provider), path) => Locator::Provided(provider.clone(), path),
+            Target::Path(whole) => match self.place_of(whole)? {
+                (Place::Disk(folder), path) => return self.preloads.open(folder, &path, wish).await,
+                (Place::Remote(provider), path) => {
+                    self.preloads.opening_remote(whole, wish);
+                    Locator::Provided(provider.clone(), path)
+                }
             },
         };
         Box::pin(self.plant.cache.open(&self.plant.upstreams, locator, target.file_name(), wish)).await

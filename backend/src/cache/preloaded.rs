@@ -1,0 +1,267 @@
+//! What preloading needs of the cache: films of disk files, pins, and a note of why a film is kept.
+
+use std::ffi::OsString;
+use std::io;
+use std::ops::Range;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use rangemap::RangeSet;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use shared::time::UnixTime;
+
+use super::contents::{Found, Piece};
+use super::film::{Film, Standing, State};
+use super::version::{FilmId, Version};
+use super::{Cache, folder, room};
+use crate::disk::OpenFile;
+use crate::error::{Error, Kind, Result};
+use crate::source::{Delivery, Meta, Part};
+use crate::upstream::Validators;
+
+/// What may wait for the writer. It is less than a film is ever trimmed to.
+const BACKLOG_BYTES: u64 = 3 << 20;
+/// A writer that resigns tells nobody.
+const RECHECK: Duration = Duration::from_millis(100);
+
+/// What a film was preloaded as. It is saved in the record.
+#[derive(Debug, Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Note {
+    /// Absolute for a disk's file. Otherwise it begins with a source's name.
+    #[serde(serialize_with = "write_path", deserialize_with = "read_path")]
+    pub address: PathBuf,
+    /// A hash of the settings that the pins and permits follow from.
+    pub terms: String,
+    /// The size and modification time, as listed.
+    pub listed: (u64, UnixTime),
+    /// A disk file's change time, which a writer cannot put back.
+    pub changed: (i64, i64),
+    /// Hashes of the confinements under which a disk file was found to be reachable.
+    pub permits: Vec<String>,
+}
+
+fn write_path<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+    to.collect_str(&percent_encode(path.as_os_str().as_bytes(), ESCAPED))
+}
+
+fn read_path<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+    Ok(OsString::from_vec(percent_decode_str(&String::deserialize(from)?).collect()).into())
+}
+
+impl Cache {
+    /// Whether the folder is ours, so that anything can be preloaded.
+    pub fn has_folder(&self) -> bool {
+        self.disk.lock().lock.is_some()
+    }
+
+    /// Why the folder is not ours. The kind is `ResourceBusy` if it is another process's.
+    pub async fn why_no_folder(&self) -> io::Error {
+        let Some(folder) = self.films_folder.parent().filter(|folder| folder.is_absolute()) else {
+            return io::Error::other("there is no home folder");
+        };
+        let folder = folder.to_owned();
+        let tried = self.lane.run(move || Ok(folder::own(&folder).err())).await;
+        tried.ok().flatten().unwrap_or_else(|| io::Error::other("it could not be read"))
+    }
+
+    /// The room that pins may take. What lies above the low watermark is left to playback.
+    pub fn room_for_pins(&self) -> u64 {
+        self.room.usage().low
+    }
+
+    /// About the room that a film takes with this many bytes, in a few spans.
+    pub fn room_for(bytes: u64) -> u64 {
+        bytes.saturating_add(bytes / 1024 + room::FOLDER_CHARGE + room::charge(1))
+    }
+
+    pub fn excerpt(&self, id: FilmId) -> Option<Excerpt> {
+        self.film(id).map(Excerpt)
+    }
+
+    /// An empty film of a disk's file, in the place of any other version. Its `Meta` is the file's own.
+    pub fn new_excerpt(self: &Arc<Self>, id: FilmId, name: String, meta: &Meta) -> Excerpt {
+        let modified = meta.modified.as_ref().map(|modified| modified.time.into());
+        let version = Version {
+            length: meta.length.unwrap_or_default(),
+            tag: meta.etag.as_ref().and_then(|tag| tag.to_str().ok()).unwrap_or_default().to_owned(),
+            origin: Validators { modified, ..Validators::default() },
+            declared_type: None,
+        };
+        let film = Arc::new(Film::new(self, id, name, version));
+        self.list(&film);
+        Excerpt(film)
+    }
+
+    /// Every film that has a note.
+    pub fn noted(&self) -> Vec<(Excerpt, Arc<Note>)> {
+        let films = self.films_where(|state| state.note.is_some()).into_iter().map(Excerpt);
+        films.filter_map(|excerpt| excerpt.note().map(|note| (excerpt, note))).collect()
+    }
+
+    /// Waits until all that was written would outlast a crash.
+    pub async fn save_all(&self) {
+        self.save(true).await;
+    }
+}
+
+/// The parts that the cache has of one version of a file.
+#[derive(Clone)]
+pub struct Excerpt(Arc<Film>);
+
+/// An excerpt's pins at one moment.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Pinned {
+    pub bytes: u64,
+    pub missing_bytes: u64,
+    pub used: UnixTime,
+}
+
+/// Keeps a piece's file open from one part to the next.
+pub type OpenPiece = Option<(u32, Arc<OpenFile>)>;
+
+impl Excerpt {
+    pub fn id(&self) -> FilmId {
+        self.0.id
+    }
+
+    pub fn meta(&self) -> Meta {
+        self.0.state().version.meta()
+    }
+
+    pub fn is_of(&self, meta: &Meta) -> bool {
+        meta.etag.as_ref().is_some_and(|tag| *tag == self.0.state().version.tag)
+    }
+
+    pub fn note(&self) -> Option<Arc<Note>> {
+        self.0.state().note.clone()
+    }
+
+    pub fn set_note(&self, note: Note) {
+        self.change(|state| state.note = Some(note.into()));
+    }
+
+    /// In the place of any earlier pins.
+    pub fn pin(&self, spans: RangeSet<u64>) {
+        self.change(|state| state.contents.pins = spans);
+    }
+
+    /// `None` if it has no pins.
+    pub fn pinned(&self) -> Option<Pinned> {
+        let state = self.0.state();
+        let (pins, length) = (&state.contents.pins, |span: &Range<u64>| span.end - span.start);
+        let gaps = pins.iter().flat_map(|pin| state.contents.present().gaps(pin));
+        let missing_bytes = gaps.map(|gap| length(&gap)).sum();
+        let bytes = pins.iter().map(length).sum();
+        (bytes > 0).then_some(Pinned { bytes, missing_bytes, used: state.accessed })
+    }
+
+    pub fn present(&self) -> RangeSet<u64> {
+        self.0.state().contents.present().clone()
+    }
+
+    /// The first missing byte at or after `offset`.
+    pub fn frontier(&self, offset: u64) -> u64 {
+        self.0.state().contents.frontier(offset)
+    }
+
+    pub fn touch(&self) {
+        self.0.state().touch(UnixTime::now());
+    }
+
+    /// Takes back the use that preloading it has counted as, unless somebody is reading it.
+    pub fn date_back(&self, used: UnixTime) {
+        self.change(|state| {
+            if state.demand.readers.is_empty() {
+                state.accessed = used;
+            }
+        });
+    }
+
+    /// Has the next opening of a remote file wait for its origin's word.
+    pub fn doubt(&self) {
+        self.change(|state| {
+            (state.verified, state.contents.pins) = Default::default();
+            state.doubt.take_if(|doubt| !doubt.is_pending);
+        });
+    }
+
+    /// Deletes its bytes. Its readers go on from the file itself.
+    pub fn discard(&self) {
+        self.change(|state| {
+            (state.note, state.contents.pins) = Default::default();
+            self.0.discard_all(state);
+        });
+    }
+
+    /// Deletes its bytes and ends its readers: the file is no longer this version.
+    pub fn supersede(&self) {
+        self.0.cache.supersede(&self.0);
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        let mut state = self.0.state();
+        change(&mut state);
+        state.is_unsaved = true;
+    }
+
+    /// The first bytes of `range`, which is not empty, if the cache has them.
+    pub async fn part(
+        &self,
+        range: Range<u64>,
+        delivery: Delivery,
+        open: &mut OpenPiece,
+    ) -> Result<Option<Part>> {
+        let found = {
+            let mut state = self.0.state();
+            if state.standing == Standing::Superseded {
+                return Err(Error::changed());
+            }
+            state.contents.find(range.start, UnixTime::now())
+        };
+        match found {
+            Some(Found::Stored(piece)) => self.0.read_piece(piece, range, delivery, open).await,
+            Some(Found::Held(mut bytes)) => {
+                bytes.truncate((range.end - range.start).try_into().unwrap_or(usize::MAX));
+                Ok(Some(Part::Bytes(bytes)))
+            }
+            None => Ok(None),
+        }
+    }
+
+    /// Takes bytes of this version, no faster than the cache's disk does.
+    pub async fn offer(&self, offset: u64, bytes: &Bytes) -> Result<()> {
+        self.until(|state| state.contents.held_bytes() <= BACKLOG_BYTES && self.0.keeps(state)).await?;
+        self.0.offer(&mut self.0.state(), offset, bytes);
+        Ok(())
+    }
+
+    /// Waits until all of `spans` is on the cache's disk.
+    pub async fn written(&self, spans: &RangeSet<u64>) -> Result<()> {
+        self.until(|state| {
+            let stored: RangeSet<u64> = state.contents.pieces().map(Piece::range).collect();
+            spans.iter().all(|span| stored.gaps(span).next().is_none())
+        })
+        .await
+    }
+
+    /// Waits for the writer to bring something about.
+    async fn until(&self, holds: impl Fn(&State) -> bool) -> Result<()> {
+        loop {
+            let mut moved = pin!(self.0.moved.notified());
+            moved.as_mut().enable();
+            match &*self.0.state() {
+                state if state.standing == Standing::Superseded => return Err(Error::changed()),
+                state if holds(state) => return Ok(()),
+                state if state.has_writer => {}
+                _ => return Err(Error::new(Kind::Busy, "the cache has no room for it, or its disk fails")),
+            }
+            let _ = tokio::time::timeout(RECHECK, moved).await;
+        }
+    }
+}
