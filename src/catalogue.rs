@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 use http::header::{ACCEPT, AUTHORIZATION};
-use reqwest::RequestBuilder;
+use reqwest::{RequestBuilder, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use shared::settings::Secret;
@@ -28,7 +28,7 @@ impl fmt::Display for Fault {
             Self::Status(StatusCode::UNAUTHORIZED) => f.write_str("refuses the key"),
             Self::Status(StatusCode::FORBIDDEN) => f.write_str("wants an administrator's key"),
             Self::Status(status) if status.is_redirection() => {
-                write!(f, "answers {status}, so the scheme or a base URL is missing from the address")
+                write!(f, "answers {status}, so it lives at another address, such as an https one")
             }
             Self::Status(status) => write!(f, "answers {status}"),
             Self::Foreign => f.write_str("does not answer as Emby or Jellyfin would"),
@@ -113,8 +113,13 @@ pub struct Catalogue {
 impl Catalogue {
     pub async fn open(base: &str) -> Result<Self, Fault> {
         let client = client::builder().timeout(TIMEOUT).build().map_err(silent)?;
-        let identity = ask(client.get(format!("{base}/System/Info/Public"))).await?;
-        Ok(Self { client, base: base.to_owned(), identity })
+        let greet = |base: &str| send(client.get(format!("{base}/System/Info/Public")));
+        let (mut base, mut response) = (base.to_owned(), greet(base).await?);
+        if let Some(path) = client::base_in_redirect(&response) {
+            base = response.url().origin().ascii_serialization() + &path;
+            response = greet(&base).await?;
+        }
+        Ok(Self { identity: read(response).await?, client, base })
     }
 
     /// Such as `Jellyfin 10.11.8`.
@@ -163,7 +168,14 @@ impl Catalogue {
 }
 
 async fn ask<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Fault> {
-    let response = request.header(ACCEPT, "application/json").send().await.map_err(silent)?;
+    read(send(request).await?).await
+}
+
+async fn send(request: RequestBuilder) -> Result<Response, Fault> {
+    request.header(ACCEPT, "application/json").send().await.map_err(silent)
+}
+
+async fn read<T: DeserializeOwned>(response: Response) -> Result<T, Fault> {
     if !response.status().is_success() {
         return Err(Fault::Status(response.status()));
     }

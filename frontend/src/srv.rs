@@ -5,7 +5,6 @@ use std::time::Duration;
 use shared::discovery::{Discovery, Endpoint};
 use shared::monitor::Monitor;
 use tokio_util::sync::CancellationToken;
-use url::Url;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 
@@ -32,16 +31,4 @@ pub async fn follow(
         asked.cancel();
         tokio::time::sleep(INTERVAL).await;
     }
-}
-
-/// `url` on an endpoint. Plain http goes to the address, since Consul's names resolve nowhere else; https
-/// needs the name for its certificate.
-pub fn url_at(url: &Url, endpoint: &Endpoint) -> Option<Url> {
-    let mut url = url.clone();
-    match endpoint.address.filter(|_| url.scheme() == "http") {
-        Some(address) => url.set_ip_host(address).ok()?,
-        None => url.set_host(Some(&endpoint.host)).ok()?,
-    }
-    url.set_port(Some(endpoint.port)).ok()?;
-    Some(url)
 }

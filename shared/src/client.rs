@@ -36,6 +36,16 @@ pub fn describe(error: reqwest::Error) -> String {
     cause.to_string()
 }
 
+/// Where a response redirects to.
+pub fn location(response: &reqwest::Response) -> Option<url::Url> {
+    response.url().join(response.headers().get(http::header::LOCATION)?.to_str().ok()?).ok()
+}
+
+/// The path of Jellyfin's base URL: it sends a request outside that to `<base>/web/`.
+pub fn base_in_redirect(response: &reqwest::Response) -> Option<String> {
+    Some(location(response)?.path().rsplit_once("/web/")?.0.to_owned())
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum ReplyError {
     #[error("the answer is larger than 64 MiB")]

@@ -1,7 +1,7 @@
 //! Finding a service by its DNS SRV records, as Consul and Kubernetes publish them.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -10,8 +10,9 @@ use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfi
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{RData, Record};
+use url::Url;
 
-use crate::settings::{BaseUrl, DnsSettings, Listen};
+use crate::settings::{DnsSettings, Listen};
 
 const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ENDPOINTS: usize = 256;
@@ -28,14 +29,16 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `base` with this host and port. Plain http goes by the address; https needs the name for its certificate.
-    pub fn in_place_of(&self, base: &BaseUrl) -> String {
-        let url = base.url();
-        let authority = match self.address.filter(|_| url.scheme() == "http") {
-            Some(address) => SocketAddr::new(address, self.port).to_string(),
-            None => format!("{}:{}", self.host, self.port),
-        };
-        format!("{}://{authority}{}", url.scheme(), url.path().trim_end_matches('/'))
+    /// `url` with this host and port. Plain http goes to the address, since Consul's names resolve nowhere
+    /// else; https needs the name for its certificate.
+    pub fn in_url(&self, url: &Url) -> Option<Url> {
+        let mut url = url.clone();
+        match self.address.filter(|_| url.scheme() == "http") {
+            Some(address) => url.set_ip_host(address).ok()?,
+            None => url.set_host(Some(&self.host)).ok()?,
+        }
+        url.set_port(Some(self.port)).ok()?;
+        Some(url)
     }
 }
 

@@ -8,8 +8,6 @@ use shared::discovery::Endpoint;
 use shared::settings::{BackendNode, Role, ServerSettings};
 use url::{Position, Url};
 
-use crate::srv;
-
 /// Where links lead when both roles share a port and `Backend.url` is not set.
 const OWN_PATH: &str = "/stream";
 
@@ -46,7 +44,7 @@ impl Node {
 
     /// The node that one of its SRV records names.
     pub(super) fn at(&self, endpoint: &Endpoint) -> Option<Self> {
-        let url = srv::url_at(self.entry.url.as_ref()?.url(), endpoint)?;
+        let url = endpoint.in_url(self.entry.url.as_ref()?.url())?;
         let text = url.as_str().trim_end_matches('/');
         Some(Self {
             entry: self.entry.clone(),

@@ -98,7 +98,7 @@ impl MediaServer {
 
     async fn follow_srv(self: Arc<Self>, discovery: Discovery, name: String, written: Url) {
         srv::follow(&discovery, &name, &self.monitor, &self.located, |endpoints| {
-            if let Some(url) = endpoints.iter().find_map(|endpoint| srv::url_at(&written, endpoint)) {
+            if let Some(url) = endpoints.iter().find_map(|endpoint| endpoint.in_url(&written)) {
                 self.url.store(url.into());
             }
         })
@@ -155,7 +155,7 @@ impl MediaServer {
         };
         let mut base = url.path().trim_end_matches('/').to_owned();
         let mut response = ask(&base).await?;
-        if let Some(own_base) = base_in_redirect(&response) {
+        if let Some(own_base) = client::base_in_redirect(&response) {
             base = own_base;
             response = ask(&base).await?;
         }
@@ -174,10 +174,4 @@ impl MediaServer {
 
 fn origin(url: &Url) -> &str {
     &url[..url::Position::BeforePath]
-}
-
-/// Jellyfin sends a request outside its base URL to `<base>/web/`.
-fn base_in_redirect(response: &reqwest::Response) -> Option<String> {
-    let target = response.url().join(response.headers().get(header::LOCATION)?.to_str().ok()?).ok()?;
-    Some(target.path().rsplit_once("/web/")?.0.to_owned())
 }

@@ -6,11 +6,12 @@ use std::time::Duration;
 use shared::client;
 use shared::discovery::Discovery;
 use shared::link::{Keyring, Target};
-use shared::settings::{BackendNode, BaseUrl, Role, Secret, Settings};
+use shared::settings::{BaseUrl, LinkFormat, Role, Secret, Settings};
 use shared::strm::{self, StrmTarget};
 
 use super::node::Node;
 use super::report::Report;
+use super::route::{self, Route};
 use super::{host, redirect, samples, trial, written};
 use crate::catalogue::{Catalogue, Item};
 use crate::service::listening_at;
@@ -34,12 +35,6 @@ struct Chain<'a> {
     is_running: bool,
 }
 
-/// A backend of the settings, with those of its addresses at which links work.
-struct Route<'a> {
-    written: &'a BackendNode,
-    working: Vec<Node>,
-}
-
 pub async fn check(
     report: &mut Report,
     settings: &Settings,
@@ -51,6 +46,7 @@ pub async fn check(
         // A certificate names the public host, not this address.
         client: builder().tls_danger_accept_invalid_certs(true).build()?,
         url: listening_at(settings.server.address(role), settings.clone()).local_url(),
+        format: LinkFormat::Reelgate,
     };
     let (is_running, scratch) = (local.health().await.is_ok(), tempfile::tempdir()?);
     if !is_running {
@@ -164,8 +160,15 @@ impl<'a> Chain<'a> {
             match written.url.as_ref().filter(|_| self.is_running || !is_only_own) {
                 None => working.extend(has_own.then(|| self.local.clone())),
                 Some(base) => {
-                    for url in self.addresses("backend", base, written.srv.as_deref()).await {
-                        let node = Node { client: self.client.clone(), url };
+                    for url in self
+                        .addresses(
+                            "backend",
+                            written.internal_url.as_ref().unwrap_or(base),
+                            written.srv.as_deref(),
+                        )
+                        .await
+                    {
+                        let node = Node { client: self.client.clone(), url, format: written.link_format };
                         working.extend(node.check(self.report, &self.keys).await.then_some(node));
                     }
                 }
@@ -181,16 +184,15 @@ impl<'a> Chain<'a> {
         let found: io::Result<_> = async { Discovery::new(&self.settings.dns)?.lookup(name).await }.await;
         let endpoints =
             found.inspect_err(|error| self.report.fail(step, error, "Correct the srv name, or Dns.servers."));
-        endpoints.iter().flatten().map(|endpoint| endpoint.in_place_of(base)).collect()
+        let urls = endpoints.iter().flatten().filter_map(|endpoint| endpoint.in_url(base.url()));
+        urls.map(|url| url.as_str().trim_end_matches('/').to_owned()).collect()
     }
 
     async fn follow(&mut self, item: &Item, routes: &[Route<'_>]) -> Outcome {
         let (name, reported) = (&item.name, strm::parse_reported(&item.media_sources[0].path));
-        let targets: Vec<(&Route, Target)> = match reported {
+        let targets = match reported {
             Ok(StrmTarget::Local(path)) => {
-                let mapped = |route: &Route| self.settings.map_path(route.written, &path).map(Target::Path);
-                let targets: Vec<_> =
-                    routes.iter().filter_map(|route| Some((route, mapped(route)?))).collect();
+                let targets = route::for_path(routes, self.settings, &path);
                 if targets.is_empty() {
                     return Outcome::Unmapped(path);
                 }
@@ -199,7 +201,7 @@ impl<'a> Chain<'a> {
             }
             Ok(StrmTarget::Remote(url)) => {
                 self.report.ok("item", format!("{name} is a URL"));
-                routes.iter().map(|route| (route, Target::Remote(url.clone()))).collect()
+                route::for_url(routes, &self.keys, url)
             }
             Ok(StrmTarget::Foreign) => {
                 self.report.ok("item", format!("{name} is a stream that the media server plays itself"));

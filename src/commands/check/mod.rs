@@ -5,6 +5,7 @@ mod host;
 mod node;
 mod redirect;
 mod report;
+mod route;
 mod samples;
 mod trial;
 mod written;

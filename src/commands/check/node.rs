@@ -6,10 +6,10 @@ use http::StatusCode;
 use http::header::{CONTENT_RANGE, DATE, RANGE};
 use reqwest::{Client, Response};
 use shared::client;
-use shared::link::{Claims, Keyring, Purpose, Target, ViewerId};
+use shared::link::{Claims, Keyring, Purpose, Target, ViewerId, pilipili};
 use shared::paths::TargetPath;
 use shared::serve::HEALTH_PATH;
-use shared::settings::Size;
+use shared::settings::{LinkFormat, Size};
 
 use super::report::Report;
 
@@ -25,6 +25,7 @@ const FIRST_BYTES: &str = "bytes=0-65535";
 pub struct Node {
     pub client: Client,
     pub url: String,
+    pub format: LinkFormat,
 }
 
 /// Why no bytes came.
@@ -40,7 +41,12 @@ impl Node {
             self.client.get(format!("{}{HEALTH_PATH}", self.url)).timeout(HEALTH_TIMEOUT).send().await;
         let response = asked.map_err(|error| format!("does not answer: {}", client::describe(error)))?;
         let (status, date) = (response.status(), response.headers().get(DATE).cloned());
-        if !status.is_success() || json_field(response, "status").await.is_none() {
+        let is_well = match self.format {
+            LinkFormat::Reelgate => status.is_success() && json_field(response, "status").await.is_some(),
+            // It has no such route.
+            LinkFormat::PiliPili => !status.is_server_error(),
+        };
+        if !is_well {
             return Err(format!("answers {status}, and not as Reelgate would"));
         }
         Ok(date.and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok()))
@@ -100,7 +106,12 @@ impl Node {
 
     pub fn link(&self, keys: &Keyring, target: &Target, life: Duration) -> String {
         let claims = Claims::new(Purpose::Play, ViewerId::nobody(), life);
-        keys.sign(&self.url, &claims, &keys.encode(target, &target.file_name()))
+        match (self.format, target) {
+            (LinkFormat::PiliPili, Target::Path(path)) => {
+                pilipili::sign(keys, &self.url, path, PROBE_NAME, PROBE_NAME, claims.expires)
+            }
+            _ => keys.sign(&self.url, &claims, &keys.encode(target, &target.file_name())),
+        }
     }
 
     /// Reads the first bytes behind a link, and gives the file's length.

@@ -1,6 +1,5 @@
 //! The running frontend, asked as a player would ask it.
 
-use http::header::LOCATION;
 use reqwest::RequestBuilder;
 use shared::client;
 use shared::link::{Keyring, LinkError, Unverified};
@@ -22,12 +21,10 @@ async fn ask(request: RequestBuilder, keys: &Keyring) -> Result<(), (String, &'s
     })?;
     if response.status().is_success() {
         let cure =
-            "Send the /Videos routes to the frontend in the proxy, and reload the frontend with SIGHUP.";
+            "Send the /Videos routes to the frontend in the proxy, look over Frontend.rules, and reload.";
         return Err(("lets the media server send the file".to_owned(), cure));
     }
-    let location =
-        response.headers().get(LOCATION).and_then(|to| response.url().join(to.to_str().ok()?).ok());
-    let Some(location) = location else {
+    let Some(location) = client::location(&response) else {
         return Err((
             Refusal::of(response).await.cause,
             "The frontend's log and status page name the cause.",

@@ -1,0 +1,125 @@
+//! The admin port: its guards and its metrics.
+
+use std::process::Command;
+
+use standin::harness::{SECRET, client, eventually, header, require, run};
+
+use crate::site::*;
+
+const TOKEN: &str = "an-admin-token-for-tests";
+
+#[tokio::test]
+async fn every_route_needs_the_token_once_it_is_set() {
+    let site = Site::new();
+    let _reelgate = site.run(&format!("  token: {TOKEN}"));
+    for path in ["/", "/metrics", "/revoke?id=someone", "/style.css"] {
+        let ask = || client().get(site.admin.url() + path);
+        for (request, wanted) in [
+            (ask(), 401),
+            (ask().bearer_auth("wrong"), 401),
+            (ask().basic_auth(TOKEN, Some("")), 401),
+            (ask().bearer_auth(TOKEN), 200),
+            (ask().basic_auth("anyone", Some(TOKEN)), 200),
+        ] {
+            assert_eq!(request.send().await.unwrap().status(), wanted, "{path}");
+        }
+    }
+    let revocation = order(&site.admin, "revoke", "id=someone").header("x-reelgate-action", "1");
+    assert_eq!(revocation.send().await.unwrap().status(), 401);
+}
+
+#[tokio::test]
+async fn a_reload_changes_the_token() {
+    let site = Site::new();
+    let reelgate = site.run("  token: the-old-one");
+    reload(&reelgate, &format!("{}  token: {TOKEN}", site.settings()));
+    for (token, wanted) in [("the-old-one", 401), (TOKEN, 200)] {
+        assert_eq!(client().get(site.admin.url()).bearer_auth(token).send().await.unwrap().status(), wanted);
+    }
+}
+
+#[tokio::test]
+async fn with_no_token_only_a_loopback_name_is_answered() {
+    let site = Site::new();
+    let _reelgate = site.run("");
+    for (host, wanted) in [("localhost:1", 200), ("[::1]", 200), ("rebound.example", 403)] {
+        let response = client().get(site.admin.url()).header("host", host).send().await.unwrap();
+        assert_eq!(response.status(), wanted, "{host}");
+        assert_has(
+            header(&response, "content-security-policy"),
+            &["default-src 'none'", "frame-ancestors 'none'"],
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_action_needs_the_pages_key_and_the_pages_origin() {
+    let site = Site::new();
+    let reelgate = site.run("");
+    let question = text(&(site.admin.url() + "/revoke?id=someone")).await;
+    let key = question.split(r#"name="key" value=""#).nth(1).unwrap().split('"').next().unwrap();
+    let with_key = || order(&site.admin, "revoke", &format!("id=someone&key={key}"));
+    for request in [
+        order(&site.admin, "revoke", "id=someone"),
+        order(&site.admin, "purge", "id=something&key=guessed"),
+        with_key().header("sec-fetch-site", "same-site"),
+    ] {
+        assert_eq!(request.send().await.unwrap().status(), 403);
+    }
+    assert_lacks(&reelgate.log(), &["revoked"]);
+    assert_eq!(with_key().header("sec-fetch-site", "same-origin").send().await.unwrap().status(), 303);
+    assert_has(&reelgate.log(), &["revoked"]);
+}
+
+#[tokio::test]
+async fn a_frontend_alone_refuses_a_revocation_that_no_backend_would_hear_of() {
+    let site = Site::new();
+    let backend = start("backend", site.backend_settings());
+    let admin = format!("Admin: {{ listen: '{}' }}", site.admin.addr());
+    let _frontend = start("frontend", site.frontend_settings(&backend.url()) + &admin);
+    let request = order(&site.admin, "revoke", "id=someone").header("x-reelgate-action", "1");
+    assert_eq!(request.send().await.unwrap().status(), 409);
+}
+
+#[tokio::test]
+async fn metrics_count_a_viewing_and_pass_promtool() {
+    let site = Site::new();
+    let (film, reelgate) = (site.film("Film.mkv", SHORT), site.run(""));
+    Paused::on(&site.link(&reelgate, &film, &site.alice).await).await.plays_to_the_end(&film).await;
+    let sent = async || metric(&site.admin, "reelgate_sent_bytes_total").await == Some(SHORT as f64);
+    eventually("the bytes are counted", sent).await;
+
+    let page = text(&(site.admin.url() + "/metrics")).await;
+    assert_has(
+        &page,
+        &["reelgate_frontend_requests_total{", "reelgate_backend_requests_total{", "reelgate_part_up{"],
+    );
+    assert_lacks(&page, &[SECRET, "alice", "Film"]);
+    std::fs::write(reelgate.dir().join("metrics"), &page).unwrap();
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#""$0" check metrics < metrics"#]).arg(require("promtool"));
+    assert_eq!(run(shell.current_dir(reelgate.dir())).success().output(), "");
+    for name in page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
+        assert_has(include_str!("../../docs/operating.md"), &[&format!("`{name}`")]);
+    }
+}
+
+#[tokio::test]
+async fn more_viewers_films_and_failures_add_no_series() {
+    let site = Site::new();
+    let reelgate = site.run("");
+    let series_after = async |rounds: std::ops::Range<u32>| {
+        for round in rounds {
+            let (film, user) =
+                (site.film(&format!("{round}.mkv"), 10), site.server.add_user(&format!("u{round}")));
+            let link = site.link(&reelgate, &film, &user).await;
+            assert_eq!([status(&link).await, status(&format!("{link}x")).await], [206, 401]);
+            std::fs::remove_file(&film.path).unwrap();
+            status(&sign(&reelgate, &format!("missing-{round}.mkv"))).await;
+            status(&format!("{}/nowhere/{round}", reelgate.url())).await;
+        }
+        let page = text(&(site.admin.url() + "/metrics")).await;
+        page.lines().filter(|line| line.contains("outcome=")).count()
+    };
+    assert_eq!(series_after(0..2).await, series_after(2..12).await);
+}

@@ -1,0 +1,223 @@
+//! `reelgate check`: each way in which a set-up goes wrong is named, with its cure.
+
+use std::fs;
+use std::time::{Duration, SystemTime};
+
+use axum::response::IntoResponse;
+use standin::harness::{Content, Finished, Port, Rclone, SECRET};
+use standin::media_server::{Flavour, Item, MediaServer};
+use standin::upstream::Upstream;
+
+use crate::site::*;
+
+fn check(settings: &str, flags: &[&str]) -> Finished {
+    flags.iter().fold(launch("check").settings(settings), |launch, flag| launch.arg(flag)).run()
+}
+
+#[track_caller]
+fn assert_fails_at(step: &str, checked: Finished, words: &[&str]) {
+    let checked = checked.failure();
+    assert_eq!(checked.stderr, format!("reelgate: the check failed at: {step}\n"), "{}", checked.stdout);
+    assert_has(&checked.stdout, words);
+    assert_lacks(&checked.stdout, &[SECRET, OTHER_SECRET, "/v1/"]);
+}
+
+fn site_with_film() -> (Site, Film) {
+    let site = Site::new();
+    let film = site.film("Film.mkv", SHORT);
+    (site, film)
+}
+
+#[test]
+fn one_host_is_followed_to_the_bytes_before_its_first_start() {
+    for flavour in Flavour::ALL {
+        let site = Site::of(flavour);
+        site.film("Film.mkv", SHORT);
+        let printed = check(&site.settings(), &[]).success().stdout;
+        assert_has(&printed, &["not running", "Film.mkv (97.7 KiB) streams from this host's backend"]);
+        assert_lacks(&printed, &[site.server.api_key()]);
+    }
+}
+
+#[test]
+fn a_running_pair_is_followed_through_both_processes() {
+    let (site, _film) = site_with_film();
+    let backend = start("backend", site.backend_settings());
+    let frontend = start("frontend", site.frontend_settings(&backend.url()));
+    let printed = frontend.run("check", ["--frontend", &frontend.url()]).success().stdout;
+    assert_has(&printed, &[&format!("streams from {}", backend.url()), "redirects Film", "All is well."]);
+    assert_has(
+        &backend.run("check", ["--role", "backend"]).success().stdout,
+        &["Film.mkv (97.7 KiB) streams"],
+    );
+}
+
+#[test]
+fn a_viewers_token_serves_where_there_is_no_key() {
+    let (site, _film) = site_with_film();
+    let reelgate = start("run", site.settings().replace(site.server.api_key(), "''"));
+    assert_has(
+        &reelgate.run("check", ["--role", "run"]).success().stdout,
+        &["no item is followed", "--token"],
+    );
+    assert_has(&reelgate.run("check", ["--token", &site.alice.token]).success().stdout, &["redirects Film"]);
+}
+
+#[test]
+fn server_unreachable() {
+    let (site, _film) = site_with_film();
+    site.server.stop();
+    assert_fails_at("media server", check(&site.settings(), &[]), &["does not answer", "Emby.url"]);
+}
+
+#[test]
+fn jellyfins_base_url_is_found() {
+    let site = Site::of(Flavour::Jellyfin1011);
+    site.server.set_base_url("/jellyfin");
+    site.film("Film.mkv", SHORT);
+    assert_has(&site.run("").run("check", [""; 0]).success().stdout, &["redirects Film"]);
+}
+
+#[test]
+fn bad_key() {
+    let (site, _film) = site_with_film();
+    site.server.revoke(site.server.api_key());
+    assert_fails_at("API key", check(&site.settings(), &[]), &["refuses the key", "Emby.apiKey"]);
+}
+
+#[test]
+fn no_prefix_matches() {
+    let site = Site::new();
+    site.server.add(Item::movie("/data/Film.mkv"));
+    let words = ["no prefix matches /data/Film.mkv", "Frontend.pathMap", site.root()];
+    assert_fails_at("path", check(&site.settings(), &[]), &words);
+}
+
+#[test]
+fn one_library_left_to_the_media_server_is_only_a_warning() {
+    let (site, _film) = site_with_film();
+    let tune = site.server.add(Item::audio("/music/Tune.flac").library("Music"));
+    assert_has(&check(&site.settings(), &[]).success().stdout, &["warn  path", "/music/Tune.flac"]);
+    assert_fails_at("path", check(&site.settings(), &["--item", &tune.id]), &["/music/Tune.flac"]);
+    assert_fails_at("item", check(&site.settings(), &["--item", "nonsense"]), &["no playable file"]);
+}
+
+#[test]
+fn a_film_is_sought_only_on_the_backend_that_would_get_it_and_in_its_format() {
+    let (site, empty) = (Site::new(), Site::new());
+    site.film("anime/Film.mkv", SHORT);
+    let anime = format!("{}/anime", site.root());
+    let general = start("backend", empty.backend_settings());
+    let special =
+        start("backend", site.backend_settings().replace(site.root(), &anime) + "AcceptPiliPiliLinks: true");
+    let listed = format!(
+        "Backends:\n- {{ url: '{}', storageBasePath: '{}' }}\n- {{ url: '{}/stream', storageBasePath: '{anime}', linkFormat: pilipili }}",
+        general.url(),
+        site.root(),
+        special.url()
+    );
+    let printed = check(&(site.settings() + &listed), &["--role", "frontend"]).success().stdout;
+    assert_has(&printed, &[&format!("streams from {}", special.url())]);
+}
+
+#[test]
+fn a_strms_url_is_followed_and_never_printed() {
+    let (site, upstream) = (Site::new(), Upstream::start());
+    let url = upstream.put("/hunter2/Remote.mkv", Content::seeded(1, SHORT));
+    site.server.add(Item::strm(format!("{}/Remote.strm", site.root()), url));
+    let settings = site.settings() + "Upstreams: { allowedHosts: 127.0.0.1 }";
+    let played = check(&settings, &[]).success().stdout;
+    assert_has(&played, &["Remote.mkv (97.7 KiB) streams"]);
+    upstream.remove("/hunter2/Remote.mkv");
+    let failed = check(&settings, &[]);
+    assert_lacks(&(played + &failed.output()), &["hunter2"]);
+    assert_fails_at("file", failed, &["can open the strm's URL"]);
+}
+
+#[test]
+fn backend_unreachable() {
+    let ((site, _film), unused) = (site_with_film(), Port::reserve());
+    let checked = check(&site.frontend_settings(&unused.url()), &[]);
+    assert_fails_at("backend", checked, &["does not answer", "Backend.url"]);
+}
+
+#[test]
+fn secrets_differ() {
+    let (site, _film) = site_with_film();
+    let backend = start("backend", site.backend_settings().replace(SECRET, OTHER_SECRET));
+    let checked = check(&site.frontend_settings(&backend.url()), &[]);
+    assert_fails_at("secret", checked, &["the secrets differ", "the same Encipher"]);
+}
+
+#[test]
+fn clocks_differ() {
+    let (site, backend) = (Site::new(), MediaServer::start(Flavour::Emby49));
+    backend.intercept(|request| {
+        let date = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(7200));
+        request
+            .path_has("/_reelgate/health")
+            .then(|| ([("date", date)], r#"{"status":"ok"}"#).into_response())
+    });
+    let checked = check(&site.frontend_settings(&backend.url()), &[]);
+    assert_fails_at("clock", checked, &["the clocks differ", "s ahead", "time synchronisation"]);
+}
+
+#[test]
+fn file_unreadable() {
+    let (site, film) = site_with_film();
+    let backend = start("backend", site.backend_settings());
+    fs::remove_file(&film.path).unwrap();
+    let checked = check(&site.frontend_settings(&backend.url()), &[]);
+    assert_fails_at("file", checked, &["Film.mkv cannot be read", "StorageBasePath"]);
+
+    let outside = tempfile::NamedTempFile::new().unwrap();
+    std::os::unix::fs::symlink(&outside, &film.path).unwrap();
+    assert_fails_at("file", check(&site.frontend_settings(&backend.url()), &[]), &["SymlinkTargets"]);
+}
+
+#[test]
+fn folder_missing_and_redis_down() {
+    let (site, unused) = (Site::new(), Port::reserve());
+    let settings = site.backend_settings().replace(site.root(), "$DIR/unmounted");
+    let checked = check(&format!("{settings}Redis: {{ url: 'redis://:hunter2@{}' }}", unused.addr()), &[]);
+    assert_lacks(&checked.output(), &["hunter2"]);
+    assert_fails_at("Redis, folder", checked, &["Redis.url", "unmounted cannot be read", "StorageBasePath"]);
+}
+
+#[test]
+fn a_source_with_a_wrong_password() {
+    let (site, _film) = site_with_film();
+    let nas = Rclone::serve("webdav", site.root(), &["--user", "me", "--pass", "right"]);
+    let with = |password: &str| {
+        let source =
+            format!("name: nas, type: webdav, url: '{}', username: me, password: {password}", nas.url());
+        check(&format!("{}Sources: [{{ {source} }}]", site.backend_settings()), &[])
+    };
+    assert_has(&with("right").success().stdout, &["nas answers"]);
+    assert_fails_at("source", with("wrong"), &["for nas", "credentials"]);
+}
+
+#[test]
+fn a_proxy_that_sends_videos_to_the_media_server() {
+    let (site, _film) = site_with_film();
+    let checked = check(&site.settings(), &["--frontend", &site.server.url()]);
+    assert_fails_at("frontend", checked, &["lets the media server send the file", "/Videos routes"]);
+}
+
+#[test]
+fn an_http_backend_behind_an_https_frontend() {
+    let site = Site::new();
+    let settings = site.frontend_settings("http://stream.example");
+    let behind_nginx = check(&settings, &["--offline", "--frontend", "https://tv.example"]);
+    assert_fails_at("scheme", behind_nginx, &["the frontend is https", "write https in Backend.url"]);
+    let with_tls = settings.replace("port: $PORT", "tls: { cert: cert.pem, key: key.pem }");
+    assert_fails_at("scheme", check(&with_tls, &["--offline"]), &["the frontend is https"]);
+    assert_has(&check(&settings, &["--offline"]).success().stdout, &["warn  scheme", "--frontend"]);
+}
+
+#[test]
+fn offline_asks_no_server() {
+    let (site, _film) = site_with_film();
+    assert_has(&check(&site.settings(), &["--offline"]).success().stdout, &["valid for `reelgate run`"]);
+    assert_eq!(site.server.connection_count(), 0);
+}
