@@ -3,11 +3,15 @@
 mod accel;
 mod catalogue;
 mod docker;
+mod failover;
+mod fleet;
 mod manual;
 mod namespace;
+mod one_host;
 mod routes;
 mod shipped;
 mod sites;
+mod split_hosts;
 mod status;
 mod systemd;
 

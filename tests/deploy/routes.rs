@@ -75,12 +75,11 @@ fn downloads_playback_info_and_item_answers_go_to_the_frontend() {
         "/Items?Ids=12&Fields=MediaSources",
         "/Users/1/Items/12",
         "/Users/1/Items/Latest",
-        "/Users/1/Suggestions",
         "/UserItems/Resume",
-        "/Shows/3/Episodes",
-        "/Movies/Recommendations",
+        "/Shows/3/Episodes?UserId=1&Fields=MediaSources",
+        "/Movies/Recommendations?%46ields=MediaSources",
         "/Playlists/4/Items",
-        "/Albums/5/InstantMix",
+        "/Trailers",
         "/Sessions",
     ];
     recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
@@ -94,6 +93,7 @@ fn the_rest_goes_to_the_media_server() {
         "/web/main.bundle.js?v=%20/videos/",
         "/System/Info/Public",
         "/emby/Users/Public",
+        "/Shows/NextUp?Limit=5",
         "/Items/12/Images/Primary",
         "/emby/Items/12/Images/Backdrop/0?tag=a%20b",
     ];

@@ -105,6 +105,11 @@ impl Install {
         format!("https://{}", self.port.addr())
     }
 
+    /// A PEM file by which other programs can trust the sites.
+    pub fn certificate(&self) -> PathBuf {
+        self.dir().join(SERVER_NAMES[0]).join("fullchain.pem")
+    }
+
     /// Replaces a text wherever it stands. It must stand somewhere.
     #[track_caller]
     pub fn edit(&self, old: &str, new: &str) {
