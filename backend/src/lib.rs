@@ -18,6 +18,12 @@ mod upstream;
 mod viewings;
 pub mod wrap;
 
+/// Private parsers, for the targets in `.fuzz`, which clippy checks too.
+#[cfg(any(fuzzing, clippy))]
+pub mod fuzzing {
+    pub use crate::cache::record::{Record, with_heading};
+}
+
 use std::io;
 use std::sync::Arc;
 

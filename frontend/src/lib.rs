@@ -15,6 +15,12 @@ mod server;
 mod special;
 mod srv;
 
+/// Private parsers, for the targets in `.fuzz`, which clippy checks too.
+#[cfg(any(fuzzing, clippy))]
+pub mod fuzzing {
+    pub use crate::request::{Query, find_token, unwrap_query};
+}
+
 use std::io;
 use std::sync::Arc;
 

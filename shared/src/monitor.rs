@@ -153,6 +153,11 @@ impl Monitor {
         }
         registry.register("cache_bytes", "Disk space that the cache takes", self.cache_bytes.clone());
         registry.register("viewings", "Viewings in progress", self.viewings.clone());
+        let tasks = Gauge::<i64>::default();
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            tasks.set(runtime.metrics().num_alive_tasks().try_into().unwrap_or(i64::MAX));
+        }
+        registry.register("tasks", "Tasks that are alive: connections, fetches and upkeep", tasks);
         let up = Family::<Part, Gauge>::default();
         for Health { part, fault, .. } in self.health() {
             let name = part.name.replace(|c: char| c.is_control() || matches!(c, '"' | '\\'), "_");

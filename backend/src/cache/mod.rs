@@ -14,7 +14,7 @@ mod open;
 mod plan;
 mod preloaded;
 mod reader;
-mod record;
+pub mod record;
 mod revalidate;
 mod room;
 mod saver;

@@ -30,8 +30,7 @@ pub struct Record {
 
 impl Record {
     pub fn encode(&self) -> Vec<u8> {
-        let json = serde_json::to_vec(self).expect("a record has only plain values");
-        [heading(&json).as_bytes(), b"\n", &json].concat()
+        with_heading(&serde_json::to_vec(self).expect("a record has only plain values"))
     }
 
     /// `None` if it is damaged, or says what cannot be.
@@ -48,6 +47,10 @@ impl Record {
             end <= length && i64::try_from(length).is_ok() && !record.pins.iter().any(Range::is_empty);
         is_sound.then_some(record)
     }
+}
+
+pub fn with_heading(json: &[u8]) -> Vec<u8> {
+    [heading(json).as_bytes(), b"\n", json].concat()
 }
 
 fn heading(json: &[u8]) -> String {
