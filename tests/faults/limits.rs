@@ -109,7 +109,7 @@ fn answer_endlessly(server: &Server, part: &'static str) {
 
 #[tokio::test]
 async fn a_media_server_s_reply_of_64_mib() {
-    let server = MediaServer::start(Flavour::Emby);
+    let server = MediaServer::start(Flavour::Emby49);
     let (rig, user) = (both_roles(&server, ""), server.add_user("ann"));
     let film = server.add(Item::movie("/media/a.mkv"));
     answer_endlessly(&server, "/Items");
@@ -121,7 +121,7 @@ async fn a_media_server_s_reply_of_64_mib() {
 
 #[tokio::test]
 async fn ids_and_tokens_of_256_bytes() {
-    let server = MediaServer::start(Flavour::Emby);
+    let server = MediaServer::start(Flavour::Emby49);
     let (rig, user) = (both_roles(&server, ""), server.add_user("ann"));
     let url = rig.url() + &server.stream_path(&server.add(Item::movie("/media/a.mkv")), &user);
     let get = async |key, length| {

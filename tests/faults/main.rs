@@ -20,3 +20,4 @@ mod restarts;
 #[path = "../backend/rig.rs"]
 mod rig;
 mod storm;
+mod sync;

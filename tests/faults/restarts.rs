@@ -22,7 +22,7 @@ pub fn both_roles(server: &MediaServer, settings: &str) -> Rig {
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn of_the_media_server_and_redis() {
     let mut campaign = Campaign::begin("restarts");
-    for flavour in [Flavour::Emby, Flavour::Jellyfin12] {
+    for flavour in [Flavour::Emby49, Flavour::Jellyfin12] {
         let (server, redis, upstream) = (MediaServer::start(flavour), Redis::start(), Upstream::start());
         let rig =
             both_roles(&server, &format!("Redis: {{ url: '{}' }}\nLimits: {{ streams: 2 }}", redis.url()));

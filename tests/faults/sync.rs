@@ -47,10 +47,12 @@ fn exported(folder: &Path) -> BTreeSet<u64> {
 async fn kills_leave_whole_files_and_the_next_sync_ends_the_work() {
     let mut campaign = Campaign::begin("kills while syncing");
     let openlist = OpenList::start();
-    let sources = format!("Sources: [{{ name: cloud, type: openlist, url: '{}', token: {TOKEN} }}]", openlist.url());
+    let sources =
+        format!("Sources: [{{ name: cloud, type: openlist, url: '{}', token: {TOKEN} }}]", openlist.url());
     let rig = Rig::start(&sources);
     let library = format!("Library: {{ url: '{}/stream', strmDir: $DIR/strm }}", rig.url());
-    let sync = Launch::new(BINARY, "library sync").settings(format!("Encipher: {SECRET}\n{sources}\n{library}"));
+    let sync =
+        Launch::new(BINARY, "library sync").settings(format!("Encipher: {SECRET}\n{sources}\n{library}"));
     let folder = sync.dir().join("strm");
     let strm = |number| folder.join(format!("cloud/{}.strm", stem(number)));
     let put = |number| openlist.put(&format!("/{}.mkv", stem(number)), content(number));

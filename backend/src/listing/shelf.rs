@@ -83,7 +83,6 @@ impl Shelf {
     }
 
     /// Takes word that a file or folder of a disk source came, changed or went, and looks at just that.
-    #[expect(dead_code)]
     pub async fn changed(&self, path: &TargetPath) -> Result<()> {
         let Holder::Disk(disk) = &self.holder else { return Ok(()) };
         if path.is_root() {

@@ -171,8 +171,8 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     fn spans(length: u64, index: Range<u64>) -> Vec<(u64, u64)> {
-        let spans =
-            Sizes { head: 10 * MIB, tail: MIB }.spans(length * MIB, &[index.start * MIB..index.end * MIB]);
+        let spans = Sizes { head: 10 * MIB, tail: MIB }
+            .spans(length * MIB, std::slice::from_ref(&(index.start * MIB..index.end * MIB)));
         spans.iter().map(|span| (span.start.div_ceil(MIB), span.end / MIB)).collect()
     }
 
