@@ -33,7 +33,7 @@ fn exported(folder: &Path) -> BTreeSet<u64> {
     let keys = Keyring::new(SECRET, []);
     let files = files_below(folder).into_iter().map(|(path, _)| path);
     let number_of = |path: std::path::PathBuf| {
-        let number = path.file_stem().unwrap().to_str().unwrap().parse().unwrap();
+        let number = path.file_prefix().unwrap().to_str().unwrap().parse().unwrap();
         let link = RemoteUrl::parse(fs::read_to_string(&path).unwrap().trim()).ok();
         let target = link.and_then(|link| keys.library_link(&link)).map(|link| link.target);
         let wanted = Target::Path(format!("cloud/{}.mkv", stem(number)).parse().unwrap());
@@ -54,7 +54,7 @@ async fn kills_leave_whole_files_and_the_next_sync_ends_the_work() {
     let sync =
         Launch::new(BINARY, "library sync").settings(format!("Encipher: {SECRET}\n{sources}\n{library}"));
     let folder = sync.dir().join("strm");
-    let strm = |number| folder.join(format!("cloud/{}.strm", stem(number)));
+    let strm = |number| folder.join(format!("cloud/{}.mkv.strm", stem(number)));
     let put = |number| openlist.put(&format!("/{}.mkv", stem(number)), content(number));
     (0..FILMS).for_each(put);
     let began = Instant::now();
