@@ -45,7 +45,8 @@ impl Reloader {
         let waiting = keys_needing_restart(&self.at_start, &written);
         let mut settings = super::listening_at(self.address, written);
         settings.server.tls.clone_from(&self.at_start.server.tls);
-        settings.cache.clone_from(&self.at_start.cache);
+        settings.cache.enabled = self.at_start.cache.enabled;
+        settings.cache.dir.clone_from(&self.at_start.cache.dir);
         self.apply(&settings).await?;
         if let Some(guard) = &self.guard {
             guard.set_token(settings.admin.token.clone());
@@ -84,7 +85,8 @@ fn keys_needing_restart(old: &Settings, new: &Settings) -> Vec<&'static str> {
         ("Admin.listen", old.admin.listen != new.admin.listen),
         ("Redis", old.redis != new.redis),
         ("LogFormat", old.log_format != new.log_format),
-        ("Cache", old.cache != new.cache),
+        ("Cache.enabled", old.cache.enabled != new.cache.enabled),
+        ("Cache.dir", old.cache.dir != new.cache.dir),
     ];
     changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
 }

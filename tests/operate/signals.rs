@@ -2,7 +2,8 @@
 
 use std::net::TcpStream;
 
-use standin::harness::{SECRET, Signal, eventually_blocking};
+use standin::harness::{Content, SECRET, Signal, eventually, eventually_blocking};
+use standin::upstream::Upstream;
 
 use crate::site::*;
 
@@ -64,6 +65,19 @@ async fn a_reload_moves_the_root_and_names_what_needs_a_restart() {
     reload(&backend, &(other.backend_settings() + "LogFormat: json"));
     Paused::on(&link).await.plays_to_the_end(&film).await;
     assert_has(&backend.log(), &[r#"these changes need a restart keys="LogFormat""#]);
+}
+
+#[tokio::test]
+async fn a_reload_shrinks_the_cache() {
+    const MIB: u64 = 1 << 20;
+    let (site, upstream) = (Site::new(), Upstream::start());
+    let (reelgate, url) = (site.run(""), upstream.put("/Remote.mkv", Content::seeded(1, 8 * MIB)));
+    get(&sign(&reelgate, &url)).await.bytes().await.unwrap();
+    let cached = async || metric(&site.admin, "reelgate_cache_bytes").await.unwrap() as u64;
+    eventually("the film is cached", async || cached().await >= 8 * MIB).await;
+    reload(&reelgate, &(site.settings() + "Cache: { maxBytes: 2MiB }"));
+    eventually("it is evicted", async || cached().await <= 2 * MIB).await;
+    assert_lacks(&reelgate.log(), &["need a restart"]);
 }
 
 #[tokio::test]
