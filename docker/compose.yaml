@@ -19,6 +19,7 @@ services:
     # Longer than Server.drainTimeout.
     stop_grace_period: 45s
     read_only: true
+    tmpfs: [/tmp]
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
 

@@ -135,6 +135,27 @@ fn a_strms_url_is_followed_and_never_printed() {
 }
 
 #[test]
+fn a_mapped_share_is_followed_and_its_address_is_not_printed() {
+    let site = Site::new();
+    Content::seeded(1, SHORT).write_to(format!("{}/Film.mkv", site.root()));
+    site.server.add(Item::movie("smb://nas/films/Film.mkv"));
+    let settings = site.settings() + "Frontend: { pathMap: [{ from: 'smb://nas/films' }] }";
+    let printed = check(&settings, &[]).success().stdout;
+    assert_has(&printed, &["on a mapped share", "Film.mkv (97.7 KiB) streams"]);
+    assert_lacks(&printed, &["smb://nas/films/Film"]);
+}
+
+/// As in a container whose root is read-only.
+#[test]
+fn beside_a_running_process_it_needs_no_temporary_folder() {
+    let (site, _film) = site_with_film();
+    let reelgate = launch("run").settings(site.settings()).env("TMPDIR", "$DIR/absent").start();
+    assert_has(&reelgate.run("check", [""; 0]).success().stdout, &["All is well."]);
+    reelgate.kill();
+    assert_fails_at("backend", reelgate.run("check", [""; 0]), &["set TMPDIR"]);
+}
+
+#[test]
 fn backend_unreachable() {
     let ((site, _film), unused) = (site_with_film(), Port::reserve());
     let checked = check(&site.frontend_settings(&unused.url()), &[]);

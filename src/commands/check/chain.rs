@@ -3,11 +3,11 @@
 use std::io;
 use std::time::Duration;
 
-use shared::client;
 use shared::discovery::Discovery;
 use shared::link::{Keyring, Target};
 use shared::settings::{BaseUrl, LinkFormat, Role, Secret, Settings};
 use shared::strm::{self, StrmTarget};
+use shared::{client, remote};
 
 use super::node::Node;
 use super::report::Report;
@@ -48,14 +48,15 @@ pub async fn check(
         url: listening_at(settings.server.address(role), settings.clone()).local_url(),
         format: LinkFormat::Reelgate,
     };
-    let (is_running, scratch) = (local.health().await.is_ok(), tempfile::tempdir()?);
+    let is_running = local.health().await.is_ok();
     if !is_running {
         let finding = format!("Reelgate is not running on {}", settings.server.address(role));
         report.warn("process", finding, "The settings are tried without it. Check again once it runs.");
     }
+    let _scratch;
     if !is_running && role.has_backend() {
-        match trial::start(settings, scratch.path()).await {
-            Ok(url) => local.url = url,
+        match trial::start(settings).await {
+            Ok(started) => (local.url, _scratch) = started,
             Err(error) => {
                 report.fail("backend", format!("it cannot start: {error:#}"), "");
                 return Ok(());
@@ -189,8 +190,8 @@ impl<'a> Chain<'a> {
     }
 
     async fn follow(&mut self, item: &Item, routes: &[Route<'_>]) -> Outcome {
-        let (name, reported) = (&item.name, strm::parse_reported(&item.media_sources[0].path));
-        let targets = match reported {
+        let (name, path) = (&item.name, &item.media_sources[0].path);
+        let targets = match strm::parse_reported(path) {
             Ok(StrmTarget::Local(path)) => {
                 let targets = route::for_path(routes, self.settings, &path);
                 if targets.is_empty() {
@@ -203,9 +204,17 @@ impl<'a> Chain<'a> {
                 self.report.ok("item", format!("{name} is a URL"));
                 route::for_url(routes, &self.keys, url)
             }
+            // `smb://` and the like can be mapped. They can also hold a password, so they are not shown.
             Ok(StrmTarget::Foreign) => {
-                self.report.ok("item", format!("{name} is a stream that the media server plays itself"));
-                Vec::new()
+                let is_share = !remote::is_http(path);
+                let targets =
+                    if is_share { route::for_path(routes, self.settings, path) } else { Vec::new() };
+                let kind = match targets.is_empty() {
+                    true => "a stream that the media server plays itself",
+                    false => "on a mapped share",
+                };
+                self.report.ok("item", format!("{name} is {kind}"));
+                targets
             }
             Err(error) => {
                 self.report.fail("item", format!("{name}: {error}"), "Put one URL or path in the strm file.");

@@ -78,7 +78,7 @@ impl Node {
                 report.warn("clock", format!("{url} sends no Date header"), "Compare the clocks by hand.")
             }
         }
-        match self.probe(keys, "").await {
+        match self.probe(keys).await {
             Err(Refusal { status: Some(StatusCode::UNAUTHORIZED), cause }) => {
                 let cure = "Put the same Encipher in both files, then reload both with SIGHUP.";
                 report.fail("secret", format!("the secrets differ: {url} {cause}"), cure);
@@ -95,9 +95,9 @@ impl Node {
         }
     }
 
-    /// Asks for a file that is not in `folder`. Only a working backend and source can tell that it is not.
-    pub async fn probe(&self, keys: &Keyring, folder: &str) -> Result<(), Refusal> {
-        let path = TargetPath::new(format!("{folder}/{PROBE_NAME}")).unwrap_or_default();
+    /// Asks for a file that is not there, which a backend tells only to whoever has its secret.
+    async fn probe(&self, keys: &Keyring) -> Result<(), Refusal> {
+        let path = TargetPath::new(PROBE_NAME).unwrap_or_default();
         match self.fetch(&self.link(keys, &Target::Path(path), PROBE_LINK_LIFE)).await {
             Ok(_) | Err(Refusal { status: Some(StatusCode::NOT_FOUND), .. }) => Ok(()),
             Err(refusal) => Err(refusal),

@@ -1,9 +1,9 @@
 //! A backend inside `check`, so that settings can be tried before their first start.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 
+use anyhow::Context;
 use backend::Backend;
 use serde_json::json;
 use shared::files;
@@ -11,16 +11,18 @@ use shared::monitor::Monitor;
 use shared::serve::Server;
 use shared::settings::{Environment, Role, Settings};
 use shared::store::Store;
+use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
 
-/// Serves on loopback until the process ends, and gives its URL.
+/// Serves on loopback until the process ends, and gives its URL and the folder that holds its state.
 ///
 /// It takes only the settings that say where media is, so it caches, mounts and exports nothing.
-pub async fn start(real: &Settings, scratch: &Path) -> anyhow::Result<String> {
+pub async fn start(real: &Settings) -> anyhow::Result<(String, TempDir)> {
+    let scratch = tempfile::tempdir().context("it needs a temporary folder; set TMPDIR")?;
     let bare = json!({
         "Encipher": files::random_hex(16),
         "Cache": { "enabled": false },
-        "Library": { "stateDir": scratch.to_string_lossy() },
+        "Library": { "stateDir": scratch.path().to_string_lossy() },
     });
     let settings = Settings {
         encipher: real.encipher.clone(),
@@ -36,5 +38,5 @@ pub async fn start(real: &Settings, scratch: &Path) -> anyhow::Result<String> {
     let monitor = Arc::<Monitor>::default();
     let backend = Backend::start(&settings, monitor.clone(), Store::new(&settings.redis, monitor)).await?;
     tokio::spawn(server.serve(backend, CancellationToken::new()));
-    Ok(url)
+    Ok((url, scratch))
 }
