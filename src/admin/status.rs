@@ -6,14 +6,15 @@ use askama::Template;
 use axum::extract::{Query, State};
 use axum::response::Response;
 use backend::status::{FilmStatus, ViewingStatus};
-use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use shared::monitor::{Failure, Health};
+use shared::store::Store;
 use shared::time::UnixTime;
 
 use super::drawing::{self, Chart};
 use super::throughput::Sample;
-use super::{Admin, html, wording};
+use super::{Admin, Subject, html, wording};
 
 const ROWS_SHOWN: usize = 50;
 
@@ -53,15 +54,19 @@ struct Rows<T> {
     total: usize,
 }
 
-impl<T> Rows<T> {
-    fn pick<S>(all: Vec<S>, wanted: impl FnMut(&S) -> bool, row: impl FnMut(S) -> T) -> Self {
-        Self { total: all.len(), shown: all.into_iter().filter(wanted).take(ROWS_SHOWN).map(row).collect() }
-    }
-}
-
 struct Viewing {
     status: ViewingStatus,
     account: String,
+}
+
+impl Viewing {
+    async fn of(status: ViewingStatus, store: &Store) -> Self {
+        let account = match status.viewer.is_nobody() {
+            true => "no account".to_owned(),
+            false => store.viewer_name(&status.viewer).await.unwrap_or_else(|| status.viewer.to_string()),
+        };
+        Self { status, account }
+    }
 }
 
 struct Film {
@@ -80,12 +85,7 @@ impl Film {
 pub(super) async fn page(State(admin): State<Arc<Admin>>, Query(wishes): Query<Wishes>) -> Response {
     let sought = wishes.find.as_deref().unwrap_or_default().trim().to_lowercase();
     let wanted = |name: &str| sought.is_empty() || name.to_lowercase().contains(&sought);
-    let viewings = Rows::pick(
-        viewings(&admin).await,
-        |viewing| wanted(&viewing.account) || wanted(&viewing.status.name),
-        |viewing| viewing,
-    );
-    let films = Rows::pick(admin.cached_films().await, |film| wanted(&film.name), Film::of);
+    let (viewings, films) = (viewings(&admin.subject, wanted).await, films(&admin, wanted).await);
     let (subject, samples) = (&admin.subject, admin.throughput.samples().await);
     let mut parts = subject.monitor.health();
     parts.sort_by_key(|part| part.fault.is_none());
@@ -104,21 +104,25 @@ pub(super) async fn page(State(admin): State<Arc<Admin>>, Query(wishes): Query<W
     })
 }
 
-/// The newest first, an order that holds still from one refresh to the next.
-async fn viewings(admin: &Admin) -> Vec<Viewing> {
-    let mut all = admin.subject.backend.as_ref().map(|backend| backend.viewings()).unwrap_or_default();
-    all.sort_by_key(|viewing| std::cmp::Reverse((viewing.started, viewing.id)));
-    let named = all.into_iter().map(async |status| {
-        let account = match status.viewer.is_nobody() {
-            true => "no account".to_owned(),
-            false => admin
-                .subject
-                .store
-                .viewer_name(&status.viewer)
-                .await
-                .unwrap_or_else(|| status.viewer.to_string()),
-        };
-        Viewing { status, account }
-    });
-    join_all(named).await
+/// The newest first. A name may have to come from Redis, so only as many are asked for as fill the page.
+async fn viewings(subject: &Subject, wanted: impl Fn(&str) -> bool) -> Rows<Viewing> {
+    let all = subject.backend.as_ref().map(|backend| backend.viewings()).unwrap_or_default();
+    let mut rows = Rows { shown: Vec::new(), total: all.len() };
+    let mut named = stream::iter(all).map(|status| Viewing::of(status, &subject.store)).buffered(ROWS_SHOWN);
+    while rows.shown.len() < ROWS_SHOWN
+        && let Some(viewing) = named.next().await
+    {
+        if wanted(&viewing.account) || wanted(&viewing.status.name) {
+            rows.shown.push(viewing);
+        }
+    }
+    rows
+}
+
+/// The latest used first.
+async fn films(admin: &Admin, wanted: impl Fn(&str) -> bool) -> Rows<Film> {
+    let all = admin.cached_films().await;
+    let total = all.len();
+    let shown = all.into_iter().filter(|film| wanted(&film.name)).take(ROWS_SHOWN);
+    Rows { shown: shown.map(Film::of).collect(), total }
 }

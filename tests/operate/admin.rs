@@ -123,3 +123,18 @@ async fn more_viewers_films_and_failures_add_no_series() {
     };
     assert_eq!(series_after(0..2).await, series_after(2..12).await);
 }
+
+#[tokio::test]
+async fn a_crowded_page_shows_fifty_viewings_and_finds_the_rest() {
+    let site = Site::new();
+    let (film, reelgate) = (site.film("Film.mkv", LONG), site.run("Limits: { bandwidth: 64KiB }"));
+    let mut playing = Vec::new();
+    for number in 0..55 {
+        let user = site.server.add_user(&format!("viewer-{number:02}"));
+        playing.push(Paused::on(&site.link(&reelgate, &film, &user).await).await);
+    }
+    let page = text(&site.admin.url()).await;
+    assert_has(&page, &["50 of 55", "viewer-54"]);
+    assert_lacks(&page, &["viewer-00"]);
+    assert_has(&text(&(site.admin.url() + "/?find=VIEWER-00")).await, &["1 of 55", ">viewer-00<"]);
+}
