@@ -19,7 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let signals = Signals::catch()?;
+    let signals = Signals::catch()?.stopping_at_hangup()?;
     let demo = standin::demo::start(args.folder.as_deref())?;
     let scratch = tempfile::tempdir().context("cannot make a temporary folder")?;
     // JSON is YAML too, and quotes any folder name.

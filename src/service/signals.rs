@@ -27,4 +27,14 @@ impl Signals {
         });
         Ok(Self { stop, hangups: signal(SignalKind::hangup())? })
     }
+
+    /// For a process that must not outlive its terminal.
+    pub fn stopping_at_hangup(self) -> io::Result<Self> {
+        let (mut hangups, stop) = (signal(SignalKind::hangup())?, self.stop.clone());
+        tokio::spawn(async move {
+            hangups.recv().await;
+            stop.cancel();
+        });
+        Ok(self)
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use standin::harness::{Process, eventually, following_client, require, run};
+use standin::harness::{Process, Signal, eventually, following_client, require, run};
 
 use crate::site::*;
 
@@ -24,6 +24,13 @@ async fn the_demo_prints_addresses_that_work() {
     assert_eq!(played.bytes().await.unwrap(), standin::demo::CLIP);
     assert_has(&text(&status).await, &["Playing now"]);
     assert!(demo.terminate().success());
+}
+
+#[test]
+fn the_demo_ends_with_its_terminal() {
+    let (demo, _) = demo(None);
+    demo.signal(Signal::HUP);
+    assert!(demo.wait().success());
 }
 
 #[tokio::test]
