@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use standin::harness::{Finished, require, run};
+use standin::harness::{Finished, SECRET, require, run};
 use tempfile::TempDir;
 
 use crate::{BINARY, shipped};
@@ -43,4 +43,20 @@ fn the_unit_is_confined_unless_it_must_mount() {
     let security = ["security", "--offline=true", MOST_EXPOSURE];
     analyse(&installed(false), &security).success();
     analyse(&installed(true), &security).failure();
+}
+
+#[test]
+fn a_reload_is_refused_for_settings_that_only_another_role_could_use() {
+    let (folder, unit) = (tempfile::tempdir().unwrap(), shipped::text("systemd/reelgate@.service"));
+    let line =
+        unit.lines().find_map(|line| line.strip_prefix("ExecReload=/usr/local/bin/reelgate ")).unwrap();
+    let check = |instance: &str| {
+        fs::write(folder.path().join(format!("{instance}.yaml")), format!("Encipher: {SECRET}")).unwrap();
+        let line = line.replace("%i", instance).replace("/etc/reelgate/", "");
+        run(Command::new(BINARY).args(line.split(' ')).current_dir(&folder))
+    };
+    check("backend").success();
+    for instance in ["frontend", "run"] {
+        assert!(check(instance).failure().stderr.contains("Emby.url"), "{instance}");
+    }
 }
