@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use reqwest::{Method, RequestBuilder};
-use standin::harness::{Nginx, Rclone, Reelgate, client, header, location, run};
+use standin::harness::{Nginx, Rclone, client, header, location, run};
 use standin::media_server::{Flavour, MediaServer};
 use standin::torbox::Endpoint;
 
@@ -158,7 +158,7 @@ async fn a_source_that_was_never_listed_is_an_error_and_a_kept_one_needs_no_prov
 async fn on_a_shared_port_the_media_servers_own_paths_stay_its_own() {
     let (disk, server) = (disk(), MediaServer::start(Flavour::Jellyfin12));
     let emby = format!("Emby: {{ url: {:?} }}\n", server.url());
-    let both = Reelgate::start(BINARY, "run", settings(&disk_source(disk.path(), ""), WEBDAV) + &emby);
+    let both = start("run", settings(&disk_source(disk.path(), ""), WEBDAV) + &emby);
     answer(ask("PROPFIND", both.url() + "/dav/disk/"), 207).await;
     client().get(both.url() + "/Persons/dav/Images/Primary").send().await.unwrap();
     assert_eq!(server.requests_to("/dav/").len(), 1);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use standin::harness::{Launch, Process, Reelgate, SECRET, client, location};
+use standin::harness::{Process, SECRET, client, location};
 use standin::media_server::{Flavour, Item, MediaServer};
 use standin::torbox::{Download, Endpoint, Kind, TorBox};
 
@@ -13,7 +13,7 @@ use crate::rig::*;
 async fn a_generated_strm_plays_through_the_frontend_by_an_expiring_link() {
     let (torbox, server) = (two_films(), MediaServer::start(Flavour::Jellyfin12));
     let emby = format!("Emby: {{ url: {:?}, apiKey: {:?} }}\n", server.url(), server.api_key());
-    let both = Reelgate::start(BINARY, "run", settings(&torbox_source(&torbox, ""), STRM) + &emby);
+    let both = start("run", settings(&torbox_source(&torbox, ""), STRM) + &emby);
     both.run("library sync", NO_ARGS).success();
     let file = strm(both.dir(), ORCHARD);
     let item = server.add(Item::strm(file.to_str().unwrap(), fs::read_to_string(&file).unwrap()));
@@ -52,6 +52,41 @@ fn a_new_secret_rewrites_our_files_and_one_that_is_not_ours_is_left() {
     let finished = sync.env("REELGATE_ENCIPHER", format!("{SECRET}-new")).run().failure();
     assert!(finished.stdout.contains("0 created, 1 updated"), "{}", finished.stdout);
     assert!(finished.stderr.contains("Still.Meadow.2020.mkv.strm\": a file that Reelgate did not write"));
+}
+
+#[test]
+fn a_symlink_or_a_link_to_another_film_in_the_place_of_ours_is_left() {
+    let torbox = two_films();
+    let sync = syncer(&torbox_source(&torbox, ""));
+    sync.run().success();
+    let [orchard, meadow] = [ORCHARD, MEADOW].map(|path| strm(sync.dir(), path));
+    fs::rename(&orchard, &meadow).unwrap();
+    symlink("elsewhere.strm", &orchard).unwrap();
+    let chosen = fs::read(&meadow).unwrap();
+    assert_eq!(sync.run().failure().stderr.matches("did not write is in the way").count(), 2);
+    assert!(orchard.is_symlink() && fs::read(&meadow).unwrap() == chosen);
+}
+
+#[test]
+fn a_lone_source_that_is_renamed_takes_over_its_files() {
+    let films = tempfile::tempdir().unwrap();
+    put_all(films.path(), &["a.mkv"]);
+    let library = format!("{STRM}, topFolders: false");
+    let sync = syncer("").settings(settings(&disk_source(films.path(), ""), &library));
+    sync.run().success();
+    assert!(sync.env("REELGATE_SOURCES_0_NAME", "renamed").run().success().stdout.contains("1 updated"));
+}
+
+#[test]
+fn subtitles_that_cannot_be_had_hold_up_no_others() {
+    let torbox = TorBox::start();
+    let misfits = ["1.srt", "2.srt", "3.srt"].iter();
+    let pack =
+        misfits.fold(Download::new("a"), |pack, name| pack.file(name, content(name)).file_field("size", 9));
+    torbox.add(Kind::Torrent, pack.file("4.srt", content("4.srt")));
+    let sync = syncer(&torbox_source(&torbox, "layout: raw")).env("REELGATE_LIBRARY_COPYSUBTITLES", true);
+    assert!(sync.run().failure().stderr.contains("its size is not the listed one"));
+    assert_eq!(names(sync.dir().join("strm")), ["torbox/4.srt"]);
 }
 
 #[test]
@@ -138,8 +173,7 @@ fn the_media_server_is_told_what_changed_and_a_missed_rescan_is_made_up() {
         let (torbox, server) = (two_films(), MediaServer::start(flavour));
         let library = format!(r"{STRM}, rescan: true, strmDirOnServer: 'Y:\Strm'");
         let emby = format!("Emby: {{ url: {:?}, apiKey: {:?} }}\n", server.url(), server.api_key());
-        let sync = Launch::new(BINARY, "library sync")
-            .settings(settings(&torbox_source(&torbox, ""), &library) + &emby);
+        let sync = launch("library sync").settings(settings(&torbox_source(&torbox, ""), &library) + &emby);
         sync.run().success();
         sync.run().success();
         assert_eq!(
@@ -158,7 +192,7 @@ fn the_media_server_is_told_what_changed_and_a_missed_rescan_is_made_up() {
 
 #[tokio::test]
 async fn a_disk_is_exported_within_its_bounds_and_without_its_own_export() {
-    let launch = Launch::new(BINARY, "backend");
+    let launch = launch("backend");
     let (outside, films) = (tempfile::tempdir().unwrap(), launch.dir().to_owned());
     put_all(&films, &["a/One+One #1.mkv", "a/One+One #1.mp4", "a/._One.mkv", "a/a.nfo", "@eaDir/b.mkv"]);
     put_all(outside.path(), &["secret.mkv"]);

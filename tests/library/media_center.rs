@@ -16,7 +16,7 @@ fn account() -> TorBox {
 }
 
 pub fn as_that_tool(command: &str, torbox: &TorBox) -> Launch {
-    let launch = Launch::new(BINARY, command).env("TORBOX_API_KEY", KEY).env("MOUNT_PATH", "$DIR/torbox");
+    let launch = launch(command).env("TORBOX_API_KEY", KEY).env("MOUNT_PATH", "$DIR/torbox");
     launch.env("TORBOX_API_URL", torbox.api_url()).env("TORBOX_SEARCH_URL", torbox.url())
 }
 

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use rustix::io::Errno;
 use standin::Content;
-use standin::harness::{Launch, Reelgate, Signal, ffmpeg};
+use standin::harness::{Reelgate, Signal, ffmpeg};
 use standin::torbox::{Download, Endpoint, Failure, Kind, TorBox};
 use standin::upstream::Fault;
 
@@ -27,11 +27,7 @@ fn mounts_on(folder: &Path) -> Vec<String> {
 
 /// It gives up on a provider after three seconds.
 fn impatient(torbox: &TorBox, more: &str) -> Reelgate {
-    Reelgate::start(
-        BINARY,
-        "backend",
-        settings(&torbox_source(torbox, more), MOUNT) + "Upstreams: { waitTimeout: 3 }\n",
-    )
+    start("backend", settings(&torbox_source(torbox, more), MOUNT) + "Upstreams: { waitTimeout: 3 }\n")
 }
 
 #[test]
@@ -155,7 +151,7 @@ fn sigterm_unmounts_even_with_a_file_open_and_a_second_backend_is_refused() {
     let backend = backend(&torbox_source(&torbox, ""), MOUNT);
     let root = backend.dir().join("mnt");
     let _open = File::open(root.join(ORCHARD)).unwrap();
-    let second = Launch::new(BINARY, "backend").settings(settings("", &format!("mount: {root:?}")));
+    let second = launch("backend").settings(settings("", &format!("mount: {root:?}")));
     assert!(second.run().failure().stderr.contains("has it mounted already"));
     assert!(backend.terminate().success());
     assert_eq!(mounts_on(&root), [""; 0]);

@@ -53,6 +53,7 @@ fn a_replaced_file_is_read_whole_in_its_new_version_while_an_open_one_keeps_the_
 fn deletes_pass_through_only_where_allowed_and_nothing_else_is_ever_written() {
     let (films, others) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     [&films, &others].iter().for_each(|folder| put_all(folder.path(), &NAMES));
+    std::os::unix::fs::symlink("Show", films.path().join("Linked")).unwrap();
     let guarded = disk_source(others.path(), "").replace("name: disk", "name: guarded");
     let backend = backend(&format!("{}, {guarded}", disk_source(films.path(), "allowDelete: true")), MOUNT);
     let at = |path: &str| backend.dir().join("mnt").join(path);
@@ -60,12 +61,13 @@ fn deletes_pass_through_only_where_allowed_and_nothing_else_is_ever_written() {
     assert_fails(fs::remove_file(at("guarded/Film/a.mkv")), Errno::ROFS);
     assert_fails(fs::remove_dir(at("disk")), Errno::ROFS);
     assert_fails(fs::remove_dir(at("disk/Film")), Errno::NOTEMPTY);
+    assert_fails(fs::remove_dir(at("disk/Linked")), Errno::NOTEMPTY);
     assert_fails(fs::write(at("disk/Film/a.mkv"), ""), Errno::ROFS);
     assert_fails(fs::write(at("disk/Film/new.nfo"), ""), Errno::ROFS);
     assert_fails(fs::create_dir(at("disk/New")), Errno::ROFS);
     assert_fails(fs::rename(at("disk/Film"), at("disk/Other")), Errno::ROFS);
 
     fs::remove_dir_all(at("disk/Film")).unwrap();
-    assert_eq!(names(at("disk")), ["Show/e1.mkv"]);
+    assert_eq!(names(at("disk")), ["Linked/e1.mkv", "Show/e1.mkv"]);
     assert!(!films.path().join("Film").exists() && names(others.path()) == NAMES);
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use standin::harness::{Reelgate, client};
+use standin::harness::client;
 use standin::openlist::{OpenList, PASSWORD, TOKEN, USERNAME};
 
 use crate::rig::*;
@@ -41,7 +41,7 @@ async fn a_link_bound_to_an_agent_plays_on_two_different_players() {
     let openlist = with_film();
     openlist.configure(|options| (options.links.bound_to_agent, options.guest) = (true, true));
     let more = "Cache: { enabled: false }\nUpstreams: { userAgent: Ours/1 }\n";
-    let backend = Reelgate::start(BINARY, "backend", settings(&source(&openlist, ""), "") + more);
+    let backend = start("backend", settings(&source(&openlist, ""), "") + more);
     let link = backend.run("sign", [format!("list{FILM}")]).success().stdout;
     for player in ["PlayerA/1", "PlayerB/1"] {
         assert_is(
@@ -112,6 +112,22 @@ async fn only_a_missing_file_is_a_404_and_a_wrong_url_is_named() {
     assert!(
         text_of(play(&backend, &format!("astray{FILM}")).await, 502).await.contains("check the source's url")
     );
+}
+
+#[tokio::test]
+async fn two_accounts_on_one_server_share_neither_listing_nor_bytes() {
+    let openlist = OpenList::start();
+    for path in ["/cloud/a.mkv", "/public/cloud/a.mkv"] {
+        openlist.put(path, content(path));
+    }
+    openlist.configure(|options| (options.guest, options.base_path) = (true, "/public".into()));
+    let guest = source(&openlist, "").replace("name: list", "name: guest");
+    let backend = backend(&format!("{}, {guest}", as_admin(&openlist)), STRM);
+    backend.run("library sync", NO_ARGS).success();
+    let expected = ["guest/cloud/a.mkv.strm", "list/cloud/a.mkv.strm", "list/public/cloud/a.mkv.strm"];
+    assert_eq!(names(backend.dir().join("strm")), expected);
+    assert_is(follow(&backend, "list/cloud/a.mkv").await, &content("/cloud/a.mkv")).await;
+    assert_is(follow(&backend, "guest/cloud/a.mkv").await, &content("/public/cloud/a.mkv")).await;
 }
 
 #[test]

@@ -65,6 +65,20 @@ async fn a_download_that_one_listing_skips_stays() {
 }
 
 #[test]
+fn a_download_that_one_listing_shows_without_its_files_keeps_its_one_path() {
+    let torbox = two_films();
+    let sync = syncer(&torbox_source(&torbox, ""));
+    sync.run().success();
+    let is_first = AtomicBool::new(true);
+    torbox.intercept(move |request| {
+        let bare = r#"{"success":true,"data":[{"id":1,"cached":true,"files":null}]}"#;
+        (request.path_has("torrents") && is_first.swap(false, Relaxed))
+            .then(|| http::Response::new(bare.into()))
+    });
+    assert!(sync.run().success().stdout.contains("0 created, 0 updated, 0 removed, 2 unchanged"));
+}
+
+#[test]
 fn an_account_that_is_really_empty_is_believed_when_the_operator_says_so() {
     let torbox = two_films();
     let sync = syncer(&torbox_source(&torbox, ""));

@@ -10,7 +10,7 @@ use standin::Content;
 use standin::harness::{Finished, Launch, Reelgate, SECRET, client};
 use standin::torbox::{Download, KEY, Kind, TorBox};
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_reelgate");
+const BINARY: &str = env!("CARGO_BIN_EXE_reelgate");
 pub const NO_ARGS: [&str; 0] = [];
 
 /// The keys of `Library` for strm files in `$DIR/strm`.
@@ -24,13 +24,22 @@ pub fn settings(sources: &str, library: &str) -> String {
     format!("Encipher: {SECRET}\nServer: {{ port: $PORT }}\nSources: [{sources}]\nLibrary: {{ {library} }}\n")
 }
 
+/// A key in the developer's own environment would add a source at the real TorBox. An empty one is not set.
+pub fn launch(command: &str) -> Launch {
+    Launch::new(BINARY, command).env("TORBOX_API_KEY", "")
+}
+
+pub fn start(command: &str, settings: String) -> Reelgate {
+    launch(command).settings(settings).start()
+}
+
 pub fn backend(sources: &str, library: &str) -> Reelgate {
-    Reelgate::start(BINARY, "backend", settings(sources, library))
+    start("backend", settings(sources, library))
 }
 
 /// `library sync` into `$DIR/strm`, to be run any number of times.
 pub fn syncer(sources: &str) -> Launch {
-    Launch::new(BINARY, "library sync").settings(settings(sources, STRM))
+    launch("library sync").settings(settings(sources, STRM))
 }
 
 pub fn run_with(launch: &Launch, flag: &str) -> Finished {
@@ -38,7 +47,8 @@ pub fn run_with(launch: &Launch, flag: &str) -> Finished {
 }
 
 pub fn torbox_source(torbox: &TorBox, more: &str) -> String {
-    format!("{{ name: torbox, type: torbox, url: {:?}, apiKey: {KEY}, {more} }}", torbox.api_url())
+    let (api, search) = (torbox.api_url(), torbox.url());
+    format!("{{ name: torbox, type: torbox, url: {api:?}, metadataUrl: {search:?}, apiKey: {KEY}, {more} }}")
 }
 
 pub fn disk_source(folder: &Path, more: &str) -> String {

@@ -3,7 +3,7 @@
 use std::fs;
 
 use serde_json::Value;
-use standin::harness::{Launch, client, header};
+use standin::harness::{client, header};
 use standin::torbox::{Download, Endpoint, Failure, KEY, Kind, TorBox};
 
 use crate::rig::*;
@@ -48,7 +48,7 @@ fn every_page_is_listed() {
 async fn a_link_is_reused_and_renewed_when_it_dies() {
     let torbox = two_films();
     let uncached = settings(&torbox_source(&torbox, ""), STRM) + "Cache: { enabled: false }\n";
-    let backend = Launch::new(BINARY, "backend").settings(uncached).start();
+    let backend = launch("backend").settings(uncached).start();
     for (expires, links) in [(false, 1), (false, 1), (true, 2)] {
         if expires {
             torbox.cdn().expire_links();
@@ -80,6 +80,18 @@ async fn files_of_one_name_keep_their_own_paths_as_others_come_and_go() {
     assert_is(follow(&backend, &marked).await, &content("second")).await;
 }
 
+#[tokio::test]
+async fn two_accounts_whose_downloads_have_the_same_numbers_share_no_bytes() {
+    let torbox = two_films();
+    let other = torbox_source(&torbox, "").replace("name: torbox", "name: other");
+    let backend = backend(&format!("{}, {other}", torbox_source(&torbox, "")), STRM);
+    assert_is(follow(&backend, ORCHARD).await, &content("Quiet.Orchard.2019")).await;
+
+    torbox.cdn().put(&TorBox::cdn_path(Kind::Torrent, 1, 0), content("the other account's"));
+    assert_is(follow(&backend, &ORCHARD.replace("torbox", "other")).await, &content("the other account's"))
+        .await;
+}
+
 #[test]
 fn no_name_leaves_the_tree() {
     let (torbox, long) = (TorBox::start(), "長".repeat(200) + ".mkv");
@@ -105,7 +117,7 @@ fn the_metadata_search_gives_titles_and_a_failed_one_fixes_no_path() {
         Kind::Torrent,
         episodes.iter().fold(Download::new("hl"), |pack, name| pack.file(name, content(name))),
     );
-    let sync = syncer(&torbox_source(&torbox, &format!("metadata: true, metadataUrl: {:?}", torbox.url())));
+    let sync = syncer(&torbox_source(&torbox, "metadata: true"));
     torbox.queue(Endpoint::Search, Failure::Error(400, "INVALID_OPTION"));
     assert!(sync.run().failure().stderr.contains("the metadata search"));
 
@@ -114,6 +126,31 @@ fn the_metadata_search_gives_titles_and_a_failed_one_fixes_no_path() {
     let expected = episodes.map(|name| format!("torbox/series/Harbour Lights/Season 1/{name}.strm"));
     assert_eq!(names(sync.dir().join("strm")), expected);
     assert_eq!(torbox.calls(Endpoint::Search), 2, "one failure, then one search for the title");
+}
+
+#[test]
+fn a_name_that_the_search_always_refuses_holds_up_no_other_download() {
+    let torbox = TorBox::start();
+    for release in ["Quiet.Orchard.2019", "Refused.2001", "Still.Meadow.2020"] {
+        add_film(&torbox, Kind::Torrent, release);
+    }
+    torbox.intercept(|request| {
+        let refusal = http::Response::builder().status(400).body(Default::default());
+        request.path.contains("Refused").then(|| refusal.unwrap())
+    });
+    let sync = syncer(&torbox_source(&torbox, "metadata: true"));
+    assert!(sync.run().failure().stderr.contains("the metadata search: TorBox answered 400"));
+    assert_eq!(names(sync.dir().join("strm")), [ORCHARD, MEADOW].map(|path| format!("{path}.strm")));
+}
+
+#[test]
+fn a_plan_that_has_run_out_is_named_as_the_cause() {
+    let torbox = two_films();
+    let sync = syncer(&torbox_source(&torbox, ""));
+    sync.run().success();
+    torbox.set_failure(Endpoint::List, Failure::Error(403, "PLAN_RESTRICTED_FEATURE"));
+    assert!(sync.run().failure().stderr.contains("the TorBox plan covers no listing"));
+    assert_eq!(names(sync.dir().join("strm")).len(), 2);
 }
 
 #[test]
@@ -149,8 +186,7 @@ async fn a_redirect_from_the_api_plays_and_the_key_shows_nowhere() {
         (request.param("torrent_id")? == "1").then(|| redirect.body(Default::default()).unwrap())
     });
     let more = "LogLevel: DEBUG\nUpstreams: { waitTimeout: 3 }\n";
-    let backend =
-        Launch::new(BINARY, "backend").settings(settings(&torbox_source(&torbox, ""), STRM) + more).start();
+    let backend = launch("backend").settings(settings(&torbox_source(&torbox, ""), STRM) + more).start();
     assert_is(follow(&backend, ORCHARD).await, &content("Quiet.Orchard.2019")).await;
 
     torbox.cdn().stop();

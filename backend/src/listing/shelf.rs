@@ -118,6 +118,10 @@ impl Shelf {
     /// Deletes a disk source's file or empty folder. The error keeps the system's code.
     pub async fn delete(&self, path: &TargetPath, is_folder: bool) -> io::Result<()> {
         let Holder::Disk(disk) = &self.holder else { return Err(rustix::io::Errno::ROFS.into()) };
+        // The disk would not refuse for a symlink, which the mount shows as the folder that it leads to.
+        if is_folder && self.kept.current().await.below(path).next().is_some() {
+            return Err(rustix::io::Errno::NOTEMPTY.into());
+        }
         match disk.delete(path, is_folder).await {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => self.kept.graft(path.clone(), Listing::default()),

@@ -70,14 +70,18 @@ pub fn build(
 }
 
 /// Names what a remote source shows, whichever key or password opens it. It is only ever hashed.
+///
+/// The name is part of it since keys are rotated, and nothing else tells two accounts on one server apart.
 pub fn subject(source: &SourceSettings) -> String {
     let SourceSettings { name, url, username, path, .. } = source;
     let (url, username) =
         (url.as_ref().map_or("", |url| url.as_str()), username.as_deref().unwrap_or_default());
     match source.kind {
-        // Nothing but its key tells one account from another, and TorBox rotates that.
         SourceKind::Torbox => format!("torbox\0{name}"),
-        _ => format!("remote\0{url}\0{username}\0{}", path.as_deref().unwrap_or_default().trim_matches('/')),
+        _ => format!(
+            "remote\0{name}\0{url}\0{username}\0{}",
+            path.as_deref().unwrap_or_default().trim_matches('/')
+        ),
     }
 }
 

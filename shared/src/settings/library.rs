@@ -216,8 +216,9 @@ pub(super) fn validate(settings: &Settings, findings: &Findings) -> Result<(), S
     require(!library.strm_dir.as_deref().is_some_and(in_mount), "strmDir", "lies in Library.mount; move it")?;
     for (index, source) in settings.sources.iter().enumerate() {
         let top = if library.top_folders { source.name.as_str() } else { "" };
-        let in_strm_dir =
-            |path: &Path| library.strm_dir.as_ref().is_some_and(|dir| path.starts_with(dir.join(top)));
+        let in_strm_dir = |path: &Path| {
+            library.strm_dir.as_ref().is_some_and(|dir| path == &**dir || path.starts_with(dir.join(top)))
+        };
         findings.require(
             !source.folder().is_some_and(|folder| in_mount(&folder) || in_strm_dir(&folder)),
             &format!("Sources[{index}].path"),
@@ -261,7 +262,7 @@ mod tests {
 
     #[test]
     fn a_source_inside_its_own_export_is_refused() {
-        for export in ["mount: /srv", "strmDir: /srv"] {
+        for export in ["mount: /srv", "strmDir: /srv", "strmDir: /srv/films"] {
             let yaml =
                 format!("Sources: [{{name: films, type: disk, path: /srv/films}}]\nLibrary: {{{export}}}");
             assert!(read(&yaml, &[]).unwrap_err().contains("Sources[0].path"), "{export}");

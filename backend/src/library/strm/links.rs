@@ -7,7 +7,10 @@ use std::collections::HashSet;
 use std::fs;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use shared::link::{Claims, Purpose, Unverified};
 use shared::media_type::{self, Kind};
 use shared::paths::TargetPath;
@@ -33,16 +36,21 @@ fn strm_for(path: &TargetPath) -> Option<TargetPath> {
     TargetPath::new([path.as_bytes(), ENDING].concat()).ok()
 }
 
-/// The target segment of a library link to a path, whichever key signed it and wherever the backend was then.
-fn target_in(link: &str) -> Option<&str> {
-    Unverified::find(link)?.claims().filter(|claims| claims.purpose == Purpose::Library)?;
-    link.rsplit('/').nth(2).filter(|target| target.starts_with('p'))
+/// The source's name in the library link that `content` holds, if that link is for the file that `strm` stands
+/// for. It does not matter which key signed it, or where the backend was then.
+fn source_in(content: &[u8], strm: &TargetPath) -> Option<Vec<u8>> {
+    let link = strm::first_line(content).ok()?;
+    Unverified::find(&link)?.claims().filter(|claims| claims.purpose == Purpose::Library)?;
+    let target = URL_SAFE_NO_PAD.decode(link.rsplit('/').nth(2)?.strip_prefix('p')?).ok()?;
+    let (source, path) = target.split_at(target.iter().position(|&byte| byte == b'/')?);
+    (strm_for(&TargetPath::new(path).ok()?)? == *strm).then(|| source.to_vec())
 }
 
-/// Our own links, what a power cut left of one, and TorBox Media Center's, which hold the API key.
-fn may_replace(content: &[u8]) -> bool {
-    let is_link = |line: String| target_in(&line).is_some() || line.contains("/requestdl?");
-    content.iter().all(|&byte| byte == 0) || strm::first_line(content).is_ok_and(is_link)
+/// Our own link, what a power cut left of it, and TorBox Media Center's, which holds the API key.
+fn may_replace(content: &[u8], strm: &TargetPath) -> bool {
+    content.iter().all(|&byte| byte == 0)
+        || source_in(content, strm).is_some()
+        || strm::first_line(content).is_ok_and(|line| line.contains("/requestdl?"))
 }
 
 impl Pass {
@@ -84,7 +92,8 @@ impl Pass {
 
     fn read(&self, strm: &TargetPath) -> io::Result<Vec<u8>> {
         let mut content = Vec::with_capacity(1024);
-        fs::File::open(self.on_disk(strm))?.take(MAX_OWN_BYTES).read_to_end(&mut content)?;
+        let file = fs::File::options().read(true).custom_flags(libc::O_NOFOLLOW).open(self.on_disk(strm))?;
+        file.take(MAX_OWN_BYTES).read_to_end(&mut content)?;
         Ok(content)
     }
 
@@ -92,12 +101,10 @@ impl Pass {
         let link = self.link(path)?;
         let change = match self.read(strm) {
             Ok(content) if content.trim_ascii_end() == link.as_bytes() => return Ok(None),
-            Ok(content) if may_replace(&content) => Change::Updated,
-            Ok(_) => {
-                return Err(io::Error::other("a file that Reelgate did not write is in the way; move it"));
-            }
+            Ok(content) if may_replace(&content, strm) => Change::Updated,
             Err(error) if error.kind() == ErrorKind::NotFound => Change::Created,
-            Err(error) => return Err(error),
+            Err(error) if error.raw_os_error() != Some(libc::ELOOP) => return Err(error),
+            _ => return Err(io::Error::other("a file that Reelgate did not write is in the way; move it")),
         };
         self.write(strm, link.as_bytes(), None).map(|()| Some(change))
     }
@@ -128,12 +135,9 @@ impl Pass {
         Ok(inner)
     }
 
+    /// Another backend's source may share the folder, so the name must match too.
     fn is_ours(&self, strm: &TargetPath) -> bool {
-        let Some(content) = self.read(strm).ok().and_then(|content| strm::first_line(&content).ok()) else {
-            return false;
-        };
-        let video = strm.as_bytes().strip_suffix(ENDING).and_then(|video| TargetPath::new(video).ok());
-        let mut links = video.iter().chain([strm]).filter_map(|path| self.link(path).ok());
-        links.any(|link| target_in(&link) == target_in(&content))
+        let source = self.read(strm).ok().and_then(|content| source_in(&content, strm));
+        source.is_some_and(|name| name == self.export.branch.source.name.as_bytes())
     }
 }

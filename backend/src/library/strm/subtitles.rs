@@ -15,6 +15,7 @@ use shared::time::UnixTime;
 use shared::{files, text};
 
 use super::{Change, Pass, Summary};
+use crate::error::{self, Error};
 use crate::library::Progress;
 use crate::listing::{Entry, Listing};
 use crate::source::{FirstBytes, Intent, Wish, read_bytes};
@@ -58,6 +59,13 @@ fn subtitles(listing: &Listing) -> Vec<(&TargetPath, &Entry, TargetPath)> {
     named.filter(|(_, entry, _)| (1..=MAX_SUBTITLE_BYTES).contains(&entry.size)).collect()
 }
 
+/// A fault of one file alone comes back in every pass, and must not hold up the files after it.
+fn is_outage(error: &io::Error) -> bool {
+    use error::Kind::{Busy, TimedOut, Upstream};
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref::<Error>());
+    cause.is_some_and(|cause| matches!(cause.kind, Busy | TimedOut | Upstream))
+}
+
 impl Pass {
     pub(super) async fn copy_subtitles(self: &Arc<Self>) -> io::Result<Summary> {
         let (mut summary, copies) = self.blocking(Self::plan_subtitles).await?;
@@ -66,7 +74,7 @@ impl Pass {
         for copy in copies {
             let (shown, change) = (self.shown(&copy.path), copy.change);
             let copied = if self.options.dry_run { Ok(()) } else { self.copy(copy).await };
-            failures = if copied.is_ok() { 0 } else { failures + 1 };
+            failures = if copied.as_ref().is_err_and(is_outage) { failures + 1 } else { 0 };
             summary.count(shown, copied.map(|()| Some(change)));
             (self.progress)(Progress::Done);
             if failures == MAX_FAILURES {

@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use shared::paths::TargetPath;
 use shared::settings::{Layout, SourceSettings};
 
-use self::api::{Api, Download, FileId, Group};
+use self::api::{Api, Download, FileId, Group, Title};
 use self::layout::{Naming, Release};
 use self::paths::Paths;
 use super::api::aside;
@@ -24,7 +24,11 @@ use crate::listing::{self, Entry, EntryKind, Kept, Listing, Survey};
 /// How many downloads of a group that lists as empty are asked after, one by one, in a refresh.
 const MAX_ENQUIRIES: usize = 20;
 
+/// After so many in a row the search is down, and the other downloads wait for the next refresh.
+const MAX_SEARCH_FAILURES: usize = 5;
+
 pub struct TorBox {
+    subject: String,
     api: Api,
     naming: Naming,
     kept: Arc<Kept>,
@@ -37,6 +41,7 @@ struct Sighting {
     /// Downloads that were listed before and cannot be taken to be gone.
     in_doubt: HashSet<u64>,
     problem: Option<Error>,
+    is_beyond_plan: bool,
 }
 
 fn id_of(entry: &Entry) -> Option<FileId> {
@@ -47,7 +52,7 @@ impl TorBox {
     pub fn new(client: reqwest::Client, settings: &SourceSettings, kept: Arc<Kept>) -> Self {
         let layout = settings.layout.unwrap_or_default();
         let naming = Naming { layout, searches: settings.metadata == Some(true) && layout != Layout::Raw };
-        Self { api: Api::new(client, settings), naming, kept }
+        Self { subject: super::subject(settings), api: Api::new(client, settings), naming, kept }
     }
 
     async fn find(&self, path: &TargetPath) -> Result<(FileId, u64)> {
@@ -73,11 +78,12 @@ impl TorBox {
             let listed = match self.api.downloads(group).await {
                 Ok(listed) => listed,
                 Err(error) => {
-                    let is_beyond_plan = error.kind == Kind::Forbidden;
-                    if !(is_beyond_plan && allow_empty) {
+                    sighting.is_beyond_plan = error.kind == Kind::Forbidden;
+                    if !(sighting.is_beyond_plan && allow_empty) {
                         sighting.in_doubt.extend(missing);
                     }
-                    return Sighting { problem: Some(error).filter(|_| !is_beyond_plan), ..sighting };
+                    sighting.problem = Some(error).filter(|_| !sighting.is_beyond_plan);
+                    break;
                 }
             };
             let is_empty = listed.is_empty();
@@ -104,27 +110,42 @@ impl TorBox {
         }
         sighting.downloads.sort_by_key(|download| download.id);
         sighting.downloads.dedup_by_key(|download| download.id);
+        // The second listing may have brought the files that the first left out.
+        for download in &sighting.downloads {
+            sighting.in_doubt.remove(&download.id);
+        }
         sighting
     }
 
-    /// Asks once for each title. After a lasting failure it asks no more.
-    async fn look_up_titles(&self, releases: &mut Vec<Release>, survey: &mut Survey) {
-        let mut found = HashMap::new();
-        for index in 0..releases.len() {
-            for (guess, query, title) in releases[index].wanted_titles() {
-                if !found.contains_key(&guess) {
-                    match self.api.search(&query).await {
-                        Ok(answer) => found.insert(guess.clone(), answer),
-                        Err(error) => {
-                            // A path is for good, so the rest wait for the next refresh.
-                            releases.truncate(index);
-                            return survey.report("the metadata search", &error);
-                        }
-                    };
-                }
-                title.clone_from(&found[&guess]);
+    /// Returns the releases whose search was answered, in their order. A path is for good, so the others wait.
+    async fn look_up_titles(&self, releases: Vec<Release>, survey: &mut Survey) -> Vec<Release> {
+        let (mut found, mut answered, mut failures) = (HashMap::new(), Vec::new(), 0);
+        // Newest first, so that old names that the search always refuses hold up no new download.
+        for mut release in releases.into_iter().rev() {
+            let Err(error) = self.look_up(&mut release, &mut found).await else {
+                answered.push(release);
+                failures = 0;
+                continue;
+            };
+            survey.report("the metadata search", &error);
+            failures += 1;
+            if failures == MAX_SEARCH_FAILURES || error.retry_after.is_some() {
+                break;
             }
         }
+        answered.reverse();
+        answered
+    }
+
+    /// Asks only for the titles that `found` lacks.
+    async fn look_up(&self, release: &mut Release, found: &mut HashMap<String, Option<Title>>) -> Result<()> {
+        for (guess, query, title) in release.wanted_titles() {
+            if !found.contains_key(&guess) {
+                found.insert(guess.clone(), self.api.search(&query).await?);
+            }
+            title.clone_from(&found[&guess]);
+        }
+        Ok(())
     }
 }
 
@@ -132,7 +153,7 @@ impl TorBox {
 impl Provider for TorBox {
     async fn identity(&self, path: &TargetPath) -> Result<String> {
         let (id, size) = self.find(path).await?;
-        Ok(format!("torbox\0{}\0{id}\0{size}", self.api.url))
+        Ok(format!("{}\0{}\0{id}\0{size}", self.subject, self.api.url))
     }
 
     async fn link(&self, path: &TargetPath) -> Result<Lease> {
@@ -141,6 +162,12 @@ impl Provider for TorBox {
 
     async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Survey> {
         let mut sightings = join_all(Group::ALL.map(|group| self.sight(group, earlier, allow_empty))).await;
+        if sightings.iter().all(|sighting| sighting.is_beyond_plan) {
+            return Err(Error::new(
+                Kind::Forbidden,
+                "the TorBox plan covers no listing; it may have run out",
+            ));
+        }
         let problems: Vec<_> = sightings.iter_mut().map(|sighting| sighting.problem.take()).collect();
         if let [Some(first), Some(_), Some(_)] = &problems[..] {
             return Err(first.clone());
@@ -154,7 +181,7 @@ impl Provider for TorBox {
         let (naming, known) = (self.naming, earlier.clone());
         let (mut paths, mut releases) = aside(move || carry_over(naming, &known, sightings)).await?;
         if naming.searches {
-            self.look_up_titles(&mut releases, &mut survey).await;
+            releases = self.look_up_titles(releases, &mut survey).await;
         }
         let root = TargetPath::default();
         let is_renaming = !earlier.is_empty() && earlier.naming != naming.word();
