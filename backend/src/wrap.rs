@@ -94,11 +94,12 @@ impl Pass {
             (None, Direction::Wrap) if is_library_link(&remote) => Ok(Outcome::LeftAlone),
             (None, Direction::Wrap) => {
                 let key = files::random_hex(KEY_BYTES);
+                let link = self.link(&key, remote)?;
                 self.keep_original(&key, &bytes, found)?;
-                self.write(path, self.link(&key, remote).as_bytes(), found, None)
+                self.write(path, link.as_bytes(), found, None)
             }
             // Afresh, for a new secret or a new `Library.url`.
-            (Some(key), Direction::Wrap) => match self.link(key, self.unwrapped(path, key, &remote)?) {
+            (Some(key), Direction::Wrap) => match self.link(key, self.unwrapped(path, key, &remote)?)? {
                 link if link.as_bytes() == bytes => Ok(Outcome::Unchanged),
                 link => self.write(path, link.as_bytes(), found, None),
             },
@@ -129,11 +130,16 @@ impl Pass {
         remote_in(&original.ok_or(io::Error::other(lost))??)?.ok_or(io::Error::other(lost))
     }
 
-    fn link(&self, key: &str, remote: RemoteUrl) -> String {
+    fn link(&self, key: &str, remote: RemoteUrl) -> io::Result<String> {
         // A file that points at streamcache is made to point at what that would fetch.
         let target = Target::Remote(url_in_open_path(remote.url.path()).unwrap_or(remote).into());
         let base = format!("{}/{KEY_PREFIX}{key}", self.base);
-        self.keys.sign(&base, &Claims::library(), &self.keys.encode(&target, &target.file_name())) + "\n"
+        let link = self.keys.sign(&base, &Claims::library(), &self.keys.encode(&target, &target.file_name()));
+        // A link that cannot be read back could be neither played nor unwrapped.
+        match remote_in(link.as_bytes()) {
+            Ok(Some(_)) => Ok(link + "\n"),
+            _ => Err(io::Error::other("its URL is too long to fit in a link")),
+        }
     }
 
     /// It must be safely on disk before the file itself is replaced.

@@ -138,10 +138,11 @@ fn header_pair(pair: &str) -> Option<(HeaderName, &str)> {
 fn parse_url(address: &str) -> Result<Url, RemoteError> {
     let as_written = Url::parse(&escape_raw(address));
     // A raw `/`, `?` or `#` in a password ends the authority early. That leaves no valid port, or,
-    // after a raw `@`, a piece of the password in the place of the host.
+    // after a raw `@`, a piece of the password in the place of the host. Where a path follows that, it is
+    // as likely a host on the LAN, whose password must not go to what follows an `@` in a folder's name.
     let doubtful = as_written.as_ref().map_or(true, |url| {
         let bare_host = url.domain().is_some_and(|host| !host.contains('.') && host != "localhost");
-        url.password().is_some() && bare_host && url.port().is_none()
+        url.password().is_some() && bare_host && url.port().is_none() && url.path() == "/"
     });
     if doubtful && let Some(url) = with_raw_password(address) {
         return Ok(url);
@@ -212,6 +213,12 @@ mod tests {
                 assert_eq!(remote.headers["authorization"], basic_auth(format!("me:{password}").as_bytes()));
             }
         }
+    }
+
+    #[test]
+    fn an_at_sign_in_a_folder_s_name_does_not_choose_the_host() {
+        let remote = parse("http://me:secret@nas/dav/ann@mail.test/a.mkv");
+        assert_eq!(remote.url.as_str(), "http://nas/dav/ann@mail.test/a.mkv");
     }
 
     #[test]

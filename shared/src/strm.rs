@@ -42,7 +42,8 @@ pub fn first_line(bytes: &[u8]) -> Result<String, StrmError> {
     }
     let text = text::decode(bytes);
     let mut lines = text.lines().map(trim);
-    lines.find(|line| !line.is_empty() && !line.starts_with('#')).map(str::to_owned).ok_or(StrmError::Empty)
+    let is_comment = |line: &str| line.starts_with('#') || line.starts_with("```");
+    lines.find(|line| !line.is_empty() && !is_comment(line)).map(str::to_owned).ok_or(StrmError::Empty)
 }
 
 /// Reads a source's `Path` as the media server reports it: a file, or a strm's content.
@@ -82,11 +83,12 @@ fn parse_line(line: &str) -> Result<StrmTarget, StrmError> {
     })
 }
 
-/// Drops white space, zero-width marks from a paste, and the quotes of "Copy as path".
+/// Drops white space, zero-width marks from a paste, and the quotes that "Copy as path", `echo` or a chat adds.
 fn trim(line: &str) -> &str {
     let line =
         line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{202a}' | '\u{feff}'));
-    line.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).unwrap_or(line)
+    let mut quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('<', '>')].into_iter();
+    quotes.find_map(|(open, close)| line.strip_prefix(open)?.strip_suffix(close)).unwrap_or(line)
 }
 
 #[cfg(test)]
@@ -108,6 +110,13 @@ mod tests {
         }
         assert_eq!(parse(b"#EXTINF:-1,Pilot\n\n"), Err(StrmError::Empty));
         assert_eq!(parse(&vec![b'a'; MAX_STRM_BYTES + 1]), Err(StrmError::TooLarge));
+    }
+
+    #[test]
+    fn quotes_and_fences_are_not_part_of_the_url() {
+        for saved in ["'URL' \r\n", "“URL”", "<URL>", "```text\nURL\n```\n"] {
+            assert_eq!(parse(saved.replace("URL", "http://up.test/e1.mkv").as_bytes()), episode(), "{saved}");
+        }
     }
 
     #[test]

@@ -60,7 +60,7 @@ fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// The number of the first line whose text before any `#` [`decode`] has to guess at, and its guess.
-pub(crate) fn first_guess(bytes: &[u8]) -> Option<(usize, &'static str)> {
+pub fn first_guess(bytes: &[u8]) -> Option<(usize, &'static str)> {
     let is_guessed = |line: &[u8]| {
         let uncommented = line.split(|&byte| byte == b'#').next().unwrap_or_default();
         !uncommented.is_ascii() && str::from_utf8(line).is_err()

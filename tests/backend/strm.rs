@@ -80,6 +80,8 @@ async fn a_strm_that_cannot_play_says_why_and_its_text_is_never_sent() {
         let refusal = rig.refusal("a.strm", status).await;
         assert!(refusal.contains(cause), "{refusal}");
     }
+    fs::write(rig.path("a.strm"), b"\xba\xa3.mkv").unwrap();
+    assert!(rig.refusal("a.strm", 404).await.contains("save it as UTF-8"));
 }
 
 #[tokio::test]

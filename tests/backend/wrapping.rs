@@ -95,3 +95,12 @@ async fn a_bad_file_is_named_and_kept_and_the_rest_are_wrapped() {
     );
     assert_eq!(fs::read(rig.path("bad.strm")).unwrap(), b"# nothing\n");
 }
+
+#[tokio::test]
+async fn a_url_whose_link_would_be_too_long_to_unwrap_stays_as_it_is() {
+    let rig = Rig::start(SETTINGS);
+    fs::write(rig.path("a.strm"), format!("http://127.0.0.1:9/a.mkv?key={}", "x".repeat(7000))).unwrap();
+    let before = snapshot(&rig);
+    assert!(strm(&rig, "wrap", &[]).failure().stderr.contains("too long"));
+    assert_eq!(snapshot(&rig), before);
+}

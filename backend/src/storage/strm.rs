@@ -23,6 +23,21 @@ impl Storage {
     }
 
     pub(super) async fn open_strm(&self, path: &TargetPath, wish: Wish) -> Result<Arc<dyn Source>> {
+        match self.open_what_is_meant(path, wish).await {
+            Err(error) if error.kind == Kind::Missing => Err(self.with_doubt(path, error).await),
+            opened => opened,
+        }
+    }
+
+    /// A short name has too few bytes to tell its code page by, and a wrong guess looks like a missing file.
+    async fn with_doubt(&self, path: &TargetPath, error: Error) -> Error {
+        let guess = self.strm_bytes(path).await.ok().and_then(|bytes| shared::text::first_guess(&bytes));
+        let Some((_, code_page)) = guess else { return error };
+        let doubt = format!("the strm file was read as {code_page}, which may be wrong; save it as UTF-8");
+        Error::new(error.kind, format_args!("{error}; {doubt}"))
+    }
+
+    async fn open_what_is_meant(&self, path: &TargetPath, wish: Wish) -> Result<Arc<dyn Source>> {
         for reading in self.readings(Target::Path(path.clone())).await? {
             match self.open_file(&reading, wish).await {
                 Err(error) if error.kind == Kind::Missing && matches!(reading, Target::Path(_)) => {}
@@ -49,7 +64,7 @@ impl Storage {
         Err(Error::new(Kind::Malformed, "strm files point at each other in a loop"))
     }
 
-    async fn read_strm(&self, path: &TargetPath) -> Result<Vec<Target>> {
+    async fn strm_bytes(&self, path: &TargetPath) -> Result<Vec<u8>> {
         let wish = Wish { intent: Intent::Reading, first: FirstBytes::ALL };
         let file = self.open_file(&Target::Path(path.clone()), wish).await?;
         let end = file.meta().length.map_or(u64::MAX, |length| length.min(MAX_STRM_BYTES as u64 + 1));
@@ -59,7 +74,13 @@ impl Storage {
         {
             bytes.extend_from_slice(&part);
         }
-        match strm::parse(&bytes).map_err(|error| Error::new(Kind::Malformed, error))? {
+        Ok(bytes)
+    }
+
+    async fn read_strm(&self, path: &TargetPath) -> Result<Vec<Target>> {
+        match strm::parse(&self.strm_bytes(path).await?)
+            .map_err(|error| Error::new(Kind::Malformed, error))?
+        {
             StrmTarget::Remote(remote) => {
                 let wrapped = self.settings.keyring().library_link(&remote);
                 Ok(vec![wrapped.map_or(Target::Remote(remote), |link| link.target)])

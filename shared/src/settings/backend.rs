@@ -312,7 +312,7 @@ pub(super) fn validate(settings: &Settings, role: Role, findings: &Findings) -> 
     if role.has_backend() && settings.accept_pili_pili_links {
         findings.warn(
             "AcceptPiliPiliLinks is on: that signature does not cover the path, so any viewer can read every \
-             file under StorageBasePath; turn it off once the frontend has moved",
+             file in StorageBasePath and Sources; turn it off once the frontend has moved",
         );
     }
     Ok(())

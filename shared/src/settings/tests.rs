@@ -100,6 +100,7 @@ fn errors_name_the_place_the_key_and_the_cure() {
         ("Server:\n  port: 99999", "line 3: Server.port must be a whole number from 0 to 65535"),
         ("Cache: { maxBytes: lots }", "line 2: Cache.maxBytes is not a size"),
         ("LogLevel: loud", "line 2: LogLevel must be one of DEBUG"),
+        ("StorageBasePath: “/mnt”", "line 2: a value is in curly quotes"),
         ("ENCIPHER: x", "line 2: Encipher is set twice"),
         ("Sources:\n- name: a\n  type: webdav", "line 3: Sources[0].url is needed"),
         ("Sources:\n- type: disk", "line 3: Sources[0] needs `name`"),
@@ -120,6 +121,8 @@ fn no_error_shows_a_secret() {
         ("Emby: {apiKey: a,hunter2}", "a key with no value"),
         ("Emby: {url: 'http://me:hunter2@tv.test'}", "must not hold credentials"),
         ("Encipher: \"hunter2", "not valid YAML"),
+        ("Admin:\n  token: !hunter2\n\nLogLevel: INFO", "line 2: a value that begins with `!` or `&`"),
+        ("Admin:\n  token: &hunter2\n\nLogLevel: INFO", "line 2: a value that begins with `!` or `&`"),
     ] {
         let refusal = refusal(yaml);
         assert!(

@@ -92,9 +92,19 @@ impl Builder<'_> {
             return Err(fault(&place, format!("the settings nest deeper than {MAX_DEPTH} levels")));
         }
         let (value, anchor) = match event {
-            Event::Scalar(text, style, anchor, _) => {
+            Event::Scalar(text, style, anchor, tag) => {
                 self.weight += text.len();
                 let null = style == ScalarStyle::Plain && matches!(&*text, "~" | "null" | "Null" | "NULL");
+                // YAML would drop the start of such a password, or all of it.
+                if tag.is_some_and(|tag| !tag.is_yaml_core_schema())
+                    || (anchor != 0 && (null || text.is_empty()))
+                {
+                    return Err(fault(&place, "a value that begins with `!` or `&` must be in quotes"));
+                }
+                if style == ScalarStyle::Plain && text.starts_with(['“', '‘']) && text.ends_with(['”', '’'])
+                {
+                    return Err(fault(&place, "a value is in curly quotes; use straight ones"));
+                }
                 (if null { Value::Blank } else { Value::text(&text) }, anchor)
             }
             Event::SequenceStart(anchor, _) => (Value::List(self.list(depth + 1)?), anchor),
