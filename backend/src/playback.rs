@@ -12,7 +12,7 @@ use shared::serve::{self, Peer, Request, Response};
 use crate::error::{Error, Kind, Result};
 use crate::respond::{self, Asked, Outlet, Wanted};
 use crate::source::{FirstBytes, Intent};
-use crate::viewings::Turnaway;
+use crate::viewings::{Showing, Ticket, Turnaway};
 use crate::{Backend, InForce};
 
 /// A response, and its outcome as a metric's label.
@@ -79,42 +79,54 @@ impl Playback<'_> {
         };
         let outlet = Outlet::new(backend.monitor.clone(), self.peer, Some(ticket));
         let wanted = Wanted::of(self.request.method(), self.request.headers());
-        let is_start = matches!(wanted.first_bytes(), FirstBytes::Between { start: 0, .. });
-        let takes_clips = outlet.ticket().filter(|_| link.claims.purpose == Purpose::Play);
-        if let Some(clip) = takes_clips.filter(|_| !is_start).and_then(|ticket| ticket.clip()) {
-            return Box::pin(self.play_clip(clip, &wanted, &outlet)).await;
+        let takes_clips = link.claims.purpose == Purpose::Play;
+        let is_from_first_byte = matches!(wanted.first_bytes(), FirstBytes::Between { start: 0, .. });
+        let ticket = outlet.ticket().filter(|_| takes_clips);
+        match ticket.map(|ticket| (ticket, ticket.showing(is_from_first_byte))) {
+            Some((ticket, None)) => self.start(ticket, &wanted, &outlet).await,
+            Some((_, Some(Showing::Clip(clip)))) => Box::pin(self.play_clip(clip, &wanted, &outlet)).await,
+            _ => self.play_film(&wanted, &outlet).await,
         }
-        let (error, ticket) =
-            match (self.respond(&link.target, &link.name, &wanted, &outlet).await, takes_clips) {
-                (Ok(mut response), _) => {
-                    if link.claims.purpose == Purpose::Download {
-                        response
-                            .headers_mut()
-                            .insert(header::CONTENT_DISPOSITION, respond::attachment(&link.name));
-                    }
-                    takes_clips.filter(|_| is_start).inspect(|ticket| ticket.set_clip(None));
-                    return Ok((response, "served"));
+    }
+
+    /// The film, or the link's clip for the way in which that failed.
+    async fn start(&self, ticket: &Ticket, wanted: &Wanted, outlet: &Outlet) -> Result<Answer> {
+        let error = match self.play_film(wanted, outlet).await {
+            Ok(answer) => {
+                // A HEAD may be answered from the cache, and the first bytes still fail.
+                if self.request.method() == Method::GET {
+                    ticket.note_start(Showing::Film);
                 }
-                (Err(error), Some(ticket)) if is_start => (error, ticket),
-                (Err(error), _) => return Err(error),
-            };
+                return Ok(answer);
+            }
+            Err(error) => error,
+        };
         let clip = match error.kind {
-            Kind::Missing => link.claims.fallbacks.media_missing.clone(),
-            Kind::Upstream | Kind::TimedOut => link.claims.fallbacks.upstream_failed.clone(),
+            Kind::Missing => self.link.claims.fallbacks.media_missing.clone(),
+            Kind::Upstream | Kind::TimedOut => self.link.claims.fallbacks.upstream_failed.clone(),
             _ => None,
         };
         let Some(clip) = clip else { return Err(error) };
-        match Box::pin(self.play_clip(clip.clone(), &wanted, &outlet)).await {
+        match Box::pin(self.play_clip(clip.clone(), wanted, outlet)).await {
             Ok(answer) => {
                 self.report(&error);
-                ticket.set_clip(Some(clip));
+                ticket.note_start(Showing::Clip(clip));
                 Ok(answer)
             }
             Err(clip_error) => {
-                backend.monitor.failure(clip, clip_error);
+                self.backend.monitor.failure(clip, clip_error);
                 Err(error)
             }
         }
+    }
+
+    async fn play_film(&self, wanted: &Wanted, outlet: &Outlet) -> Result<Answer> {
+        let link = &self.link;
+        let mut response = self.respond(&link.target, &link.name, wanted, outlet).await?;
+        if link.claims.purpose == Purpose::Download {
+            response.headers_mut().insert(header::CONTENT_DISPOSITION, respond::attachment(&link.name));
+        }
+        Ok((response, "served"))
     }
 
     /// Under the film's own link, so nothing may keep it.

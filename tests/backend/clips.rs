@@ -8,10 +8,19 @@ use standin::upstream::{Fault, Upstream};
 
 use crate::rig::{Rig, body, claims};
 
-async fn ask(rig: &Rig, target: &str, purpose: Purpose, range: &str) -> Response {
+/// Each is issued later than the one before.
+fn link(rig: &Rig, target: &str, purpose: Purpose) -> String {
+    std::thread::sleep(std::time::Duration::from_millis(1));
     let fallbacks =
         Fallbacks { media_missing: "missing.mp4".parse().ok(), upstream_failed: "failed.mp4".parse().ok() };
-    let link = rig.link_with(target, &Claims { purpose, fallbacks, ..claims("ann") });
+    rig.link_with(target, &Claims { purpose, fallbacks, ..claims("ann") })
+}
+
+async fn ask(rig: &Rig, target: &str, purpose: Purpose, range: &str) -> Response {
+    follow(rig, &link(rig, target, purpose), range).await
+}
+
+async fn follow(rig: &Rig, link: &str, range: &str) -> Response {
     rig.client.get(link).header("range", format!("bytes={range}")).send().await.unwrap()
 }
 
@@ -46,4 +55,22 @@ async fn a_provider_s_failure_plays_its_clip_which_is_not_cached_as_the_film() {
     clip.assert_whole(&body(ask(&rig, &url, Purpose::Play, "0-").await, 206).await);
     upstream.clear_faults();
     film.assert_whole(&body(ask(&rig, &url, Purpose::Play, "0-").await, 206).await);
+}
+
+#[tokio::test]
+async fn a_player_that_reads_the_first_bytes_again_keeps_its_file_beside_the_viewer_s_other_devices() {
+    let rig = Rig::start("");
+    let (clip, film) = (rig.put("missing.mp4", 500), rig.put("a.mkv", 900));
+    let [in_film, in_clip, late] = [(); 3].map(|()| link(&rig, "a.mkv", Purpose::Play));
+    film.assert_whole(&body(follow(&rig, &in_film, "0-").await, 206).await);
+    std::fs::remove_file(rig.path("a.mkv")).unwrap();
+    assert_eq!(follow(&rig, &in_film, "0-").await.status(), 404);
+    clip.assert_whole(&body(follow(&rig, &in_clip, "0-").await, 206).await);
+    assert_eq!(follow(&rig, &in_film, "100-").await.status(), 404);
+
+    rig.put("a.mkv", 900);
+    clip.assert_whole(&body(follow(&rig, &in_clip, "0-").await, 206).await);
+    film.assert_whole(&body(follow(&rig, &late, "0-").await, 206).await);
+    clip.assert_range(100..500, &body(follow(&rig, &in_clip, "100-").await, 206).await);
+    film.assert_range(100..900, &body(follow(&rig, &in_film, "100-").await, 206).await);
 }

@@ -1,6 +1,7 @@
 //! Who is playing what: one log line a viewing, the per-viewer limits, and the status page's figures.
 
 mod pace;
+mod starts;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -13,12 +14,13 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use shared::link::{Link, ViewerId, ViewingId};
 use shared::monitor::Monitor;
-use shared::paths::TargetPath;
 use shared::settings::LimitSettings;
 use shared::store::{LEASE, Store};
 use shared::time::UnixTime;
 
 use self::pace::Pace;
+pub use self::starts::Showing;
+use self::starts::Starts;
 use crate::status::ViewingStatus;
 
 const MAX_VIEWINGS: usize = 100_000;
@@ -51,8 +53,7 @@ struct Viewing {
     open_responses: AtomicUsize,
     holds_slot: AtomicBool,
     pace: Arc<Pace>,
-    /// What is playing in the place of a film that could not start.
-    clip: Mutex<Option<TargetPath>>,
+    starts: Mutex<Starts>,
     seen: Mutex<Seen>,
 }
 
@@ -155,7 +156,7 @@ impl Viewings {
             open_responses: 0.into(),
             holds_slot: false.into(),
             pace,
-            clip: Mutex::default(),
+            starts: Mutex::default(),
             seen: Mutex::new(Seen { sent_bytes: 0, bytes_per_second: 0.0, active: now, renewed: now }),
         });
         table.viewings.insert(id, viewing.clone());
@@ -177,7 +178,7 @@ impl Viewings {
                     viewing.holds_slot.store(idle < SLOT_GRACE, Relaxed);
                     due.push(viewing.clone());
                 }
-                idle < if viewing.clip.lock().is_some() { CLIP_ENDS_AFTER } else { ENDS_AFTER }
+                idle < if viewing.starts.lock().has_clip() { CLIP_ENDS_AFTER } else { ENDS_AFTER }
             });
             table.paces.retain(|_, pace| pace.strong_count() > 0);
         }
@@ -263,12 +264,13 @@ impl Ticket {
         }
     }
 
-    pub fn clip(&self) -> Option<TargetPath> {
-        self.viewing.clip.lock().clone()
+    /// `None` if this request is a new start.
+    pub fn showing(&self, is_from_first_byte: bool) -> Option<Showing> {
+        self.viewing.starts.lock().showing(self.issued, is_from_first_byte)
     }
 
-    pub fn set_clip(&self, clip: Option<TargetPath>) {
-        *self.viewing.clip.lock() = clip;
+    pub fn note_start(&self, showing: Showing) {
+        self.viewing.starts.lock().note(self.issued, showing);
     }
 }
 
