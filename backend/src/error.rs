@@ -9,6 +9,9 @@ use http::StatusCode;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// The longest `Retry-After` that is kept to. A wrong one must not bar a film for days.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(900);
+
 /// Its text goes to viewers, logs and the status page, so it never holds a URL, a key or a local path.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{message}")]
@@ -74,7 +77,7 @@ impl Error {
             |date| httpdate::parse_http_date(date).ok()?.duration_since(std::time::SystemTime::now()).ok();
         let wait =
             value.and_then(|text| text.trim().parse().map(Duration::from_secs).ok().or_else(|| until(text)));
-        Self { retry_after: wait, ..self }
+        Self { retry_after: wait.map(|wait| wait.min(MAX_RETRY_AFTER)), ..self }
     }
 }
 

@@ -112,9 +112,9 @@ async fn retries_heed_retry_after_and_end() {
     rig.wait_for_log("the provider answered 502");
     assert!(!(refusal + &rig.log()).contains("TESTKEY123"));
 
-    upstream.set_fault(Fault::RetryAfter(503, 600));
+    upstream.set_fault(Fault::RetryAfter(503, u64::MAX));
     for _ in 0..2 {
-        assert!(header(&rig.get(&url).await, "retry-after").parse::<u32>().unwrap() > 500);
+        assert!((800..=901).contains(&header(&rig.get(&url).await, "retry-after").parse::<u32>().unwrap()));
     }
     assert_eq!(upstream.requests_to("b.mkv").len(), 7);
 }
@@ -173,4 +173,59 @@ async fn a_file_of_no_length_is_kept_only_if_it_came_whole() {
     upstream.stop();
     assert_eq!(rig.get(&url).await.content_length(), Some(film.len()));
     rig.assert_range(&url, &film, MIB..2 * MIB).await;
+}
+
+#[tokio::test]
+async fn a_stream_with_no_length_counts_as_one_of_the_file_s_connections() {
+    let (rig, (upstream, film, url)) = (Rig::start("Upstreams: { maxConnections: 1 }"), provider(2 * MIB));
+    upstream.set_rate(4 * MIB);
+    upstream.set_fault(Fault::NoLength);
+    futures_util::future::join_all((0..3).map(|_| rig.assert_plays(&url, &film))).await;
+    assert_eq!((upstream.peak_transfers(), upstream.bytes_sent()), (1, film.len()));
+}
+
+#[tokio::test]
+async fn a_revalidation_counts_as_one_of_the_file_s_connections() {
+    let rig = Rig::start("Upstreams: { maxConnections: 1 }\nCache: { revalidateInterval: 0 }");
+    let (upstream, film, url) = provider(2 * MIB);
+    upstream.queue(Fault::StallAfter(MIB));
+    let viewer = rig.get(&url).await;
+    rig.wait_until_cached(MIB).await;
+    rig.assert_range(&url, &film, 0..99).await;
+    upstream.release();
+    film.assert_whole(&body(viewer, 200).await);
+    assert_eq!(upstream.peak_transfers(), 1);
+}
+
+#[tokio::test]
+async fn a_link_that_dies_into_a_static_page_is_renewed_and_costs_no_cached_bytes() {
+    for page in ["<html>This link has expired</html>", "expired"] {
+        let (rig, (upstream, film, first)) = (Rig::start(""), provider(90 * MIB));
+        let url = upstream.redirect("/d/a.mkv", &first);
+        rig.assert_range(&url, &film, 30 * MIB..31 * MIB).await;
+        rig.wait_until_cached(MIB).await;
+        upstream.redirect("/a.mkv", &upstream.put("/expired.bin", page.as_bytes().to_vec()));
+        upstream.redirect_to_links("/d/a.mkv", "/a.mkv", LinkTerms::default());
+        rig.assert_range(&url, &film, 60 * MIB..61 * MIB).await;
+        assert_eq!(header(&rig.get_range(&url, &(30 * MIB..31 * MIB)).await, "x-cache"), "HIT", "{page}");
+    }
+}
+
+#[tokio::test]
+async fn a_file_that_has_shrunk_below_a_seek_is_a_new_version() {
+    let (rig, (upstream, old, url)) = (Rig::start(""), provider(90 * MIB));
+    rig.assert_range(&url, &old, 30 * MIB..31 * MIB).await;
+    let new = Content::seeded(7, MIB);
+    upstream.put("/a.mkv", new.clone());
+    assert_eq!(rig.get_range(&url, &(60 * MIB..61 * MIB)).await.status(), 416);
+    rig.assert_plays(&url, &new).await;
+}
+
+#[tokio::test]
+async fn a_few_bytes_before_each_cut_are_not_retried_for_ever() {
+    let (rig, (upstream, film, url)) = (Rig::start("Upstreams: { maxConnections: 1 }"), provider(9 * KIB));
+    upstream.set_fault(Fault::CutAfter(99));
+    let (received, is_complete) = rest(&mut rig.get(&url).await).await;
+    film.assert_at(0, &received);
+    assert!(!is_complete);
 }

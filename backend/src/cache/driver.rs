@@ -100,7 +100,7 @@ impl Driver {
             self.origin.press();
         }
         let is_over = state.standing == Standing::Superseded || self.film.cache.stop.is_cancelled();
-        if terms.now < self.not_before && !is_over {
+        if (terms.now < self.not_before || terms.connections == 0) && !is_over {
             return true;
         }
         loop {
@@ -129,7 +129,7 @@ impl Driver {
             if is_unattended { hold(self.downloading.take(), &cache.unattended_downloads) } else { None };
         state.demand.holds_back = self.origin.is_pressed() || (is_unattended && self.downloading.is_none());
         Terms {
-            connections: self.origin.limit(),
+            connections: self.origin.connections(),
             may_fetch_ahead: state.failure.as_ref().is_none_or(|(at, _)| at.elapsed() > REST),
             ..self.film.terms(state)
         }

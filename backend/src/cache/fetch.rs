@@ -72,13 +72,14 @@ impl Job {
             demand.bytes_per_second =
                 Some(demand.bytes_per_second.map_or(rate, |known| known.midpoint(rate)));
         }
+        // A trickle is no progress, nor are a few bytes before each failure, or they would be retried for ever.
+        let least = if result.is_ok() { 1 } else { MIN_BYTES_IN_SPELL };
         Ending {
             id: self.id,
             hung_up: result.is_ok() && !tally.is_complete,
             result,
             was_crowded: self.is_crowded && tally.received == 0,
-            // A trickle is no progress, or it would be retried for ever.
-            made_progress: tally.gained > 0 && tally.poor_spells == 0,
+            made_progress: tally.gained >= least && tally.poor_spells == 0,
         }
     }
 

@@ -144,8 +144,9 @@ impl Film {
     pub fn memory_budget(&self, state: &State) -> u64 {
         let all_held = self.cache.held_bytes.load(std::sync::atomic::Ordering::Relaxed);
         match self.keeps(state) {
+            // Nothing would ever move them to disk, or let them go.
+            _ if !state.is_busy() => 0,
             true if all_held < MAX_TOTAL_BACKLOG => MAX_BACKLOG,
-            false if !state.has_driver && state.demand.readers.is_empty() => 0,
             _ => MEMORY_ONLY_BYTES,
         }
     }
@@ -158,10 +159,10 @@ impl Film {
     /// Takes bytes of this version, for readers at once and for the disk soon.
     pub fn offer(self: &Arc<Self>, state: &mut State, offset: u64, bytes: &bytes::Bytes) {
         state.contents.offer(offset, bytes);
-        self.trim(state);
         if self.keeps(state) && !std::mem::replace(&mut state.has_writer, true) {
             tokio::spawn(super::writer::write_behind(self.clone()));
         }
+        self.trim(state);
         self.arrived.notify_waiters();
     }
 
@@ -210,5 +211,29 @@ impl Drop for Film {
                 cache.room.give_back(pieces + room::FOLDER_CHARGE);
             }));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shared::settings::CacheSettings;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn bytes_that_missed_the_disk_leave_memory_with_their_last_user() {
+        let (folder, mut settings) = (tempfile::tempdir().unwrap(), CacheSettings::default());
+        settings.dir = folder.path().to_str().unwrap().parse().ok();
+        let cache = Cache::start(&settings, &Default::default(), Arc::default()).await;
+        let version =
+            Version { length: 9, tag: String::new(), origin: Default::default(), declared_type: None };
+        let film = Arc::new(Film::new(&cache, FilmId::of("a"), String::new(), version));
+        let mut state = film.state();
+        (state.has_driver, state.no_room_until) = (true, Some(Instant::now() + Duration::from_secs(999)));
+        film.offer(&mut state, 0, &vec![0; 9].into());
+        assert_eq!(state.contents.held_bytes(), 9);
+        (state.has_driver, state.no_room_until) = (false, None);
+        film.trim(&mut state);
+        assert_eq!(state.contents.held_bytes(), 0);
     }
 }

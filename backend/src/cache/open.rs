@@ -39,8 +39,10 @@ impl Cache {
             }
         }
         let opening = Box::pin(self.open_anew(id, &origin, wish, asked));
-        let timed_out =
-            |_| Error::new(Kind::TimedOut, "the provider did not answer within Upstreams.waitTimeout");
+        let timed_out = |_| match origin.connections() {
+            0 => Error::new(Kind::TimedOut, "other viewers hold all the file's Upstreams.maxConnections"),
+            _ => Error::new(Kind::TimedOut, "the provider did not answer within Upstreams.waitTimeout"),
+        };
         timeout(upstreams.patience(), opening).await.map_err(timed_out)?
     }
 
@@ -53,6 +55,9 @@ impl Cache {
         asked: Instant,
     ) -> Result<Arc<dyn Source>> {
         let mut last_failure = origin.opening.lock().await;
+        if self.film(id).is_none() {
+            origin.wait_for_connection().await;
+        }
         if let Some(film) = self.film(id) {
             return Ok(CachedFile::new(film, wish.intent));
         }
@@ -71,7 +76,7 @@ impl Cache {
         let film = Arc::new(Film::new(self, id, origin.name.clone(), version));
         film.origin.get_or_init(|| origin.clone());
         let Some(end) = answer.extent.end else {
-            return Ok(Unmeasured::new(film, answer, origin.upstreams.patience()));
+            return Ok(Unmeasured::new(film, answer, origin));
         };
         self.list(&film);
         if end > answer.extent.start {

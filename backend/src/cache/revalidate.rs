@@ -11,7 +11,7 @@ use super::fetch::ANSWER_TIMEOUT;
 use super::film::{Doubt, Film, Standing};
 use super::witness::{WITNESS_BYTES, Witness};
 use crate::error::{Error, Kind, Result};
-use crate::upstream::{Ask, Origin};
+use crate::upstream::{Ask, Occupied, Origin};
 
 /// How long a viewer waits for the origin's word. The question stands after that.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -34,9 +34,11 @@ pub async fn is_current(film: &Arc<Film>) -> bool {
             if std::mem::take(&mut may_ask)
                 && is_due
                 && let Some(origin) = film.origin.get()
+                // If fetches have every connection, their answers tell as much.
+                && state.demand.fetches.len() < origin.connections()
             {
                 state.doubt = Some(Doubt { since: Instant::now(), is_pending: true });
-                tokio::spawn(settle(film.clone(), origin.clone()));
+                tokio::spawn(settle(film.clone(), origin.clone(), origin.occupy()));
             }
             // A preloaded start is there to be sent at once.
             match state.doubt.filter(|doubt| doubt.is_pending && state.contents.pins.is_empty()) {
@@ -50,8 +52,9 @@ pub async fn is_current(film: &Arc<Film>) -> bool {
     }
 }
 
-async fn settle(film: Arc<Film>, origin: Arc<Origin>) {
+async fn settle(film: Arc<Film>, origin: Arc<Origin>, connection: Occupied) {
     let asked = timeout(ANSWER_TIMEOUT, ask(&film, &origin)).await;
+    drop(connection);
     match asked.unwrap_or_else(|_| Err(Error::passing("the provider does not answer"))) {
         Ok(()) => {
             let mut state = film.state();
@@ -68,6 +71,7 @@ async fn settle(film: Arc<Film>, origin: Arc<Origin>) {
         }
     }
     film.arrived.notify_waiters();
+    film.wanted.notify_one();
 }
 
 async fn ask(film: &Arc<Film>, origin: &Origin) -> Result<()> {

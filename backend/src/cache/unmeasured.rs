@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::film::Film;
 use crate::error::{Error, Kind, Result};
 use crate::source::{CacheOutcome, Delivery, Meta, Part, Parts, Source};
-use crate::upstream::Answer;
+use crate::upstream::{Answer, Occupied, Origin};
 
 pub struct Unmeasured {
     meta: Meta,
@@ -24,13 +24,15 @@ struct Tee {
     film: Option<Arc<Film>>,
     length: u64,
     patience: Duration,
+    _connection: Occupied,
 }
 
 impl Unmeasured {
-    pub fn new(film: Arc<Film>, answer: Answer, patience: Duration) -> Arc<Self> {
+    pub fn new(film: Arc<Film>, answer: Answer, origin: &Origin) -> Arc<Self> {
         let (meta, declared_type) =
             (Meta { length: None, etag: None, modified: None }, answer.declared_type.clone());
-        let tee = Tee { film: answer.is_framed.then_some(film), answer, length: 0, patience };
+        let (patience, _connection) = (origin.upstreams.patience(), origin.occupy());
+        let tee = Tee { film: answer.is_framed.then_some(film), answer, length: 0, patience, _connection };
         Arc::new(Self { meta, declared_type, stream: Mutex::new(Some(tee)) })
     }
 }
@@ -79,9 +81,10 @@ impl Tee {
     }
 
     fn keep(self) {
-        let Some(film) = self.film.filter(|film| film.state().contents.frontier(0) == self.length) else {
-            return;
-        };
+        let is_whole = |film: &Arc<Film>| film.state().contents.frontier(0) == self.length;
+        // Another viewer's copy may have been kept first, and have readers by now.
+        let is_first = |film: &Arc<Film>| film.cache.film(film.id).is_none();
+        let Some(film) = self.film.filter(is_whole).filter(is_first) else { return };
         // Nothing but its bytes says which version this is.
         let salt = fastrand::u32(..);
         film.state().version = super::version::Version::of(film.id, self.length, &self.answer, salt);

@@ -5,11 +5,8 @@ use http::header;
 use prometheus_client::metrics::counter::Counter;
 use shared::client;
 
-use super::judge::{self, Extent, Validators};
+use super::judge::{self, Extent, SAMPLE_BYTES, Validators};
 use crate::error::{Error, Result};
-
-/// Enough to tell a page from a film.
-const SAMPLE_BYTES: usize = 16;
 
 pub struct Answer {
     pub extent: Extent,

@@ -11,6 +11,9 @@ use shared::time::UnixTime;
 
 use crate::error::{Error, Kind, Result, Retry};
 
+/// Enough to tell a page from a film.
+pub const SAMPLE_BYTES: usize = 16;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Ask {
     Range(Range<u64>),
@@ -36,6 +39,10 @@ pub fn extent(
     status: StatusCode,
     headers: &HeaderMap,
 ) -> Result<Option<Extent>> {
+    // Either the file has shrunk, or a dead link has led to a short page.
+    if status == StatusCode::RANGE_NOT_SATISFIABLE && known_length.is_some() && *ask != Ask::Whole {
+        return Ok(None);
+    }
     if !matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
         return Err(refusal(status).with_retry_after(headers));
     }
@@ -91,7 +98,6 @@ pub fn extent(
 fn refusal(status: StatusCode) -> Error {
     let message = format!("the provider answered {}", status.as_u16());
     match status.as_u16() {
-        // We never ask past the length that we know.
         416 => Error::new(Kind::Changed, message),
         404 | 410 => Error::new(Kind::Missing, message),
         408 | 425 | 429 | 500.. => Error::passing(message),
@@ -175,7 +181,13 @@ pub fn is_media(name: &str, headers: &HeaderMap, extent: &Extent, first_bytes: &
     let declares = |marks: &[&str]| is_short && marks.iter().any(|mark| declared.contains(mark));
     let not_media = |what| Error::passing(format_args!("the provider sent {what} in place of the file"));
     let is_page = begins(&["<!doctype html", "<html"]);
-    match media_type::kind(name) {
+    let kind = media_type::kind(name);
+    // A format's mark can be letters, such as `RIFF`, but its header soon has a byte that no text has.
+    let is_message = (kind.is_some() || media_type::extension(name).is_none())
+        && (extent.start == 0 && is_short)
+        && (sample.len() >= SAMPLE_BYTES || extent.file_length == Some(sample.len() as u64))
+        && str::from_utf8(sample).err().is_none_or(|error| error.error_len().is_none());
+    match kind {
         _ if is_text && is_page => Err(not_media("a web page")),
         Some(MediaKind::Subtitle | MediaKind::Sidecar) => Ok(()),
         _ if !is_text => Ok(()),
@@ -186,7 +198,9 @@ pub fn is_media(name: &str, headers: &HeaderMap, extent: &Extent, first_bytes: &
             ));
         }
         _ if sample.is_empty() => Err(not_media("nothing")),
-        _ if begins(&["<?xml", "{\""]) || declares(&["text/", "json", "xml"]) => Err(not_media("text")),
+        _ if is_message || begins(&["<?xml", "{\""]) || declares(&["text/", "json", "xml"]) => {
+            Err(not_media("text"))
+        }
         _ => Ok(()),
     }
     .map_err(|error| error.with_retry(Retry::Briefly))
@@ -252,5 +266,8 @@ mod tests {
         assert!(!passes("media", "application/octet-stream", b"{\"code\":500}"));
         assert!(!passes("a.mkv", "text/plain", b"token expired"));
         assert!(!passes("a.mkv", "video/mp4", b""));
+        assert!(!passes("a.mkv", "application/octet-stream", "链接已过期，请重新获取".as_bytes()));
+        assert!(!passes("media", "", b"{\n  \"error\": \"quota\"\n}"));
+        assert!(passes("a.mp3", "", b"ID"));
     }
 }

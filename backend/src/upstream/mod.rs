@@ -24,7 +24,7 @@ pub use self::answer::Answer;
 pub use self::backoff::Backoff;
 use self::hosts::Host;
 pub use self::judge::{Ask, Validators};
-pub use self::origin::{Locator, Origin};
+pub use self::origin::{Locator, Occupied, Origin};
 use crate::error::{Error, Kind, Result};
 
 const MAX_HOSTS: u64 = 1024;

@@ -1,12 +1,13 @@
 //! One remote file: finding its link, following it, keeping where it led, and renewing it when it dies.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use http::header;
 use parking_lot::Mutex;
 use shared::paths::TargetPath;
 use shared::remote::RemoteUrl;
+use tokio::sync::watch;
 use url::Url;
 
 use super::address::Reach;
@@ -16,9 +17,6 @@ use crate::error::{Error, Kind, Result, Retry};
 use crate::providers::{Lease, Provider};
 
 const MAX_REDIRECTS: usize = 10;
-
-/// The longest `Retry-After` that is kept to. A wrong one must not bar a film for days.
-const MAX_QUIET: Duration = Duration::from_secs(900);
 
 /// What goes along to another origin. Any other header may be a credential.
 const HARMLESS: [header::HeaderName; 5] =
@@ -76,12 +74,23 @@ pub struct Origin {
     /// Held by whoever opens the file, with the time and cause of the last failure to.
     pub opening: tokio::sync::Mutex<Option<(Instant, Error)>>,
     state: Mutex<State>,
+    occupied: watch::Sender<usize>,
+}
+
+/// One of a file's connections, kept from its fetches: for a revalidation, or for a stream with no length.
+pub struct Occupied(watch::Sender<usize>);
+
+impl Drop for Occupied {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
 }
 
 impl Origin {
     pub fn new(upstreams: Arc<Upstreams>, locator: Locator, name: String) -> Arc<Self> {
         let state = Mutex::new(State { locator, kept: None, host: None, quiet: None, changes: 0 });
-        Arc::new(Self { id: fastrand::u64(..), name, upstreams, opening: Default::default(), state })
+        let (opening, occupied) = Default::default();
+        Arc::new(Self { id: fastrand::u64(..), name, upstreams, opening, state, occupied })
     }
 
     /// A reload may have brought new credentials.
@@ -176,12 +185,28 @@ impl Origin {
     /// Keeps to an error's `Retry-After`, for later viewers too.
     pub fn heed(&self, error: &Error) {
         if let Some(wait) = error.retry_after {
-            self.state.lock().quiet = Some((Instant::now() + wait.min(MAX_QUIET), error.clone()));
+            self.state.lock().quiet = Some((Instant::now() + wait, error.clone()));
         }
     }
 
-    /// How many connections this file may have. It is one until a link is known, so that only one is asked for.
-    pub fn limit(&self) -> usize {
+    /// How many fetches this file may have. It can be none.
+    pub fn connections(&self) -> usize {
+        let occupied = *self.occupied.borrow();
+        self.limit().saturating_sub(occupied)
+    }
+
+    pub fn occupy(&self) -> Occupied {
+        self.occupied.send_modify(|count| *count += 1);
+        Occupied(self.occupied.clone())
+    }
+
+    pub async fn wait_for_connection(&self) {
+        let mut changes = self.occupied.subscribe();
+        while self.connections() == 0 && changes.changed().await.is_ok() {}
+    }
+
+    /// It is one until a link is known, so that only one is asked for.
+    fn limit(&self) -> usize {
         let state = self.state.lock();
         let configured = state.kept.as_ref().map_or(1, |kept| self.upstreams.configured_limit(&kept.way));
         configured.min(state.host.as_ref().and_then(|host| host.learnt_limit()).unwrap_or(usize::MAX))
