@@ -5,6 +5,7 @@ use std::process::Command;
 
 use standin::harness::{Port, Process, Signal, eventually, location, require};
 use standin::media_server::{Added, Flavour, Item};
+use standin::upstream::Upstream;
 use tempfile::TempDir;
 
 use crate::rig::{Rig, backend_at, send, served, target};
@@ -71,6 +72,19 @@ async fn a_dead_or_hung_nodes_films_move_away_and_come_back() {
     becomes(&[a.port(); 30]).await;
     backends[1].signal(Signal::CONT);
     becomes(&spread).await;
+}
+
+#[tokio::test]
+async fn a_hung_node_does_not_put_off_the_probes_of_another() {
+    let (hung, healthy) = (Upstream::start(), Upstream::start());
+    hung.set_latency(std::time::Duration::from_secs(600));
+    healthy.intercept(|_| Some(Default::default()));
+    let _rig = Rig::with(
+        Flavour::Emby49,
+        &format!("Backends: [{{ url: '{}' }}, {{ url: '{}' }}]", hung.url(), healthy.url()),
+    );
+    // In rounds, the hung one would get two tries for each one of the other's.
+    eventually("the healthy one is ahead", async || healthy.request_count() > hung.request_count() + 1).await;
 }
 
 /// A real dnsmasq on loopback that knows only the `.test` records that it is given.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all, pending};
 use http::StatusCode;
 use shared::client;
 use shared::discovery::{Discovery, Endpoint};
@@ -16,6 +16,7 @@ use shared::link::EXTENSION_HEADER;
 use shared::monitor::Monitor;
 use shared::serve::HEALTH_PATH;
 use shared::settings::{LinkFormat, Settings};
+use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
@@ -40,6 +41,7 @@ pub enum Inspection {
 
 pub struct Backends {
     nodes: ArcSwap<Vec<Arc<Node>>>,
+    replaced: Notify,
     /// One for each SRV name, cancelled once it has been looked up.
     located: Vec<CancellationToken>,
     calls: reqwest::Client,
@@ -71,6 +73,7 @@ impl Backends {
         let own_calls = crate::client_builder(false).tls_danger_accept_invalid_certs(true);
         let backends = Arc::new(Self {
             nodes: ArcSwap::from_pointee(nodes),
+            replaced: Notify::new(),
             located: by_srv.iter().map(|_| stop.child_token()).collect(),
             calls: crate::client_builder(any_https)
                 .timeout(CALL_TIMEOUT)
@@ -137,20 +140,29 @@ impl Backends {
             let found = found.inspect(|node| node.take_health_from(nodes)).map(Arc::new);
             nodes.iter().filter(|node| node.index != written.index).cloned().chain(found).collect::<Vec<_>>()
         });
+        self.replaced.notify_one();
     }
 
     async fn keep_probing(self: Arc<Self>) {
+        loop {
+            let nodes = self.located().await;
+            self.monitor.forget_health("backend");
+            let watching =
+                join_all(nodes.iter().filter(|node| !node.is_own_port()).map(|node| self.watch(node)));
+            tokio::select! {
+                _ = join(watching, pending::<()>()) => {}
+                () = self.replaced.notified() => {}
+            }
+        }
+    }
+
+    /// Each node has its own pace, so that one that hangs does not put off the probes of another.
+    async fn watch(&self, node: &Node) {
         let mut ticks = tokio::time::interval(PROBE_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut reported = Nodes::default();
         loop {
             ticks.tick().await;
-            let nodes = self.located().await;
-            if !Arc::ptr_eq(&nodes, &reported) {
-                self.monitor.forget_health("backend");
-                reported = nodes.clone();
-            }
-            join_all(nodes.iter().filter(|node| !node.is_own_port()).map(|node| self.probe(node))).await;
+            self.probe(node).await;
         }
     }
 
