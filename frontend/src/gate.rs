@@ -9,6 +9,7 @@ use http::header::{self, HeaderValue};
 use http::request::Parts;
 use http::{StatusCode, Uri};
 use hyper::body::Incoming;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use prometheus_client::metrics::counter::Counter;
 use shared::link::Keyring;
 use shared::monitor::Monitor;
@@ -24,12 +25,13 @@ use crate::answers;
 use crate::backends::{Backends, Inspection};
 use crate::play::{Verdict, Viewings};
 use crate::refusal::Refusal;
-use crate::request::{self, Client, Form, MediaRoute, Route};
+use crate::request::{self, Client, Form, Route};
 use crate::server::MediaServer;
 use crate::special::Specials;
 
 const INSPECTION_LIFE: Duration = Duration::from_secs(60);
 const MAX_INSPECTIONS: u64 = 10_000;
+const NOT_IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>');
 
 pub struct Gate {
     pub settings: Settings,
@@ -137,12 +139,7 @@ impl Gate {
             Route::Other if answers::asks_for_sources(query) => {
                 return self.pass_edited(request, body, client, None).await;
             }
-            // With this parameter Jellyfin would redirect to a strm's upstream URL.
-            Route::Media(MediaRoute { form: Form::Universal, .. }) => {
-                let query = request::without(&request::unwrap_query(query), "EnableRemoteMedia");
-                request.uri = uri(request.uri.path(), Some(&query))
-                    .ok_or(Refusal::Malformed("its URL is not valid"))?;
-            }
+            Route::Media(route) => request.uri = as_judged(&request.uri, route.form)?,
             _ => {}
         }
         Ok(self.server.pass(request, body, client).await?.map(Body::Relayed))
@@ -159,6 +156,21 @@ fn route_of(request: &mut Parts) -> Route {
         request.uri = tidy;
     }
     request::classify(request.uri.path())
+}
+
+/// A media request's URL with a query that the server can only read as we have.
+fn as_judged(asked: &Uri, form: Form) -> Result<Uri, Refusal> {
+    let mut query = request::unwrap_query(asked.query().unwrap_or_default());
+    if form == Form::Universal {
+        // With this parameter Jellyfin would redirect to a strm's upstream URL.
+        query = request::without(&query, "EnableRemoteMedia").into();
+    }
+    match query {
+        _ if request::is_wrapped(&query) => Err(Refusal::Malformed("its query is encoded more than once")),
+        Cow::Borrowed(_) => Ok(asked.clone()),
+        Cow::Owned(query) => uri(asked.path(), Some(&utf8_percent_encode(&query, NOT_IN_QUERY).to_string()))
+            .ok_or(Refusal::Malformed("its URL is not valid")),
+    }
 }
 
 fn uri(path: &str, query: Option<&str>) -> Option<Uri> {

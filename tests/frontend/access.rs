@@ -1,10 +1,12 @@
 //! Who gets a link.
 
 use futures_util::future::join_all;
-use standin::harness::eventually;
-use standin::media_server::{DEFAULT_LIBRARY, Flavour, Item, Policy, Quirks, User, authorization};
+use standin::harness::{eventually, header};
+use standin::media_server::{
+    Added, DEFAULT_LIBRARY, Flavour, Item, Policy, Quirks, SOURCE_HEADER, User, authorization,
+};
 
-use crate::rig::{Rig, keys, link, refusal, send, target};
+use crate::rig::{Rig, keys, link, refusal, send, served, target};
 
 const SHORT_LOOKUPS: &str = "Frontend: { lookupLifetime: 0.2 }";
 
@@ -80,6 +82,33 @@ async fn a_hidden_version_cannot_be_reached_through_a_visible_one() {
         assert_eq!(target(&rig.get_as(&rig.alice, &path).await), "Film 4K.mkv");
         assert_eq!(refusal(&rig.get_as(&bob, &path).await), 404);
     }
+}
+
+#[tokio::test]
+async fn jellyfin_cannot_be_made_to_read_a_hidden_version_from_a_query_that_is_passed_on() {
+    let rig = Rig::start(Flavour::Jellyfin1010);
+    let version = |width| Item::movie(format!("/elsewhere/{width}.mkv")).width(width);
+    let [wide, plain] = [(); 2].map(|()| rig.server.add(version(1920)));
+    let [default, other] = [(&wide, 3840), (&plain, 720)]
+        .map(|(of, width)| rig.server.add_version(of, version(width).library("4K")));
+    let bob = rig.server.add_user_with("bob", Policy::hiding("4K"));
+    let ask = async |item: &Added, query: &str| {
+        rig.get_as(&bob, &format!("/Videos/{}/stream?{query}", item.id)).await
+    };
+    let seen = &wide.source_id;
+    assert_eq!(refusal(&ask(&wide, &format!("MediaSourceId={}", default.source_id)).await), 404);
+    for query in [
+        format!("MediaSourceId=&MediaSourceId={seen}"),
+        format!("MediaSourceId&MediaSourceId={seen}"),
+        format!("Params=;;;true&Params=;;{seen}"),
+        format!("Media%C5%BFourceId={seen}"),
+    ] {
+        assert_eq!(refusal(&ask(&wide, &query).await), 400, "{query}");
+    }
+    let wrapped = format!("MediaSourceId%3D{}", other.source_id);
+    assert_eq!(refusal(&ask(&plain, &format!("{wrapped}&{wrapped}")).await), 400);
+    let passed = ask(&wide, &format!("Static%3Dtrue%26Device%3DA%20B%26MediaSourceId%3D{seen}")).await;
+    assert_eq!((served(&passed), header(&passed, SOURCE_HEADER)), ("original", &**seen));
 }
 
 #[tokio::test]

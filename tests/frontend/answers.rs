@@ -1,10 +1,11 @@
 //! PlaybackInfo and item answers, as the viewer gets them.
 
+use axum::response::IntoResponse;
 use serde_json::{Value, json};
 use standin::harness::client;
 use standin::media_server::{Flavour, Item, authorization};
 
-use crate::rig::{Rig, json_of, send, target};
+use crate::rig::{Rig, json_of, refusal, send, target};
 
 fn secret_url(rig: &Rig) -> String {
     rig.backend_port.url() + "/d/e1.mkv?key=TESTKEY123"
@@ -33,6 +34,51 @@ async fn no_answer_shows_a_strms_url() {
             }
         }
     }
+}
+
+#[tokio::test]
+async fn jellyfins_less_known_ways_to_an_item_show_no_url_either() {
+    let rig = Rig::start(Flavour::Jellyfin1010);
+    let id = rig.server.add(Item::strm("/lib/Pilot.strm", secret_url(&rig))).id;
+    for path in [
+        format!("/Users/{}/Suggestions", rig.alice.id),
+        format!("/LiveTv/Recordings/{id}"),
+        "/Items?Fields%3DMediaSources".to_owned(),
+        "/Items?Fields%3DMediaSources&Fields%3DMediaSources".to_owned(),
+    ] {
+        let text = rig.get_as(&rig.alice, &path).await.text().await.unwrap();
+        assert!(text.contains("/reelgate/Pilot.mkv") && !text.contains("TESTKEY123"), "{path}: {text}");
+    }
+}
+
+#[tokio::test]
+async fn an_answer_that_cannot_be_edited_is_withheld_if_it_may_show_a_url() {
+    let rig = Rig::start(Flavour::Emby49);
+    let xml = |path| format!("<Item xmlns='http://x.test'><Path>{path}</Path></Item>").into_bytes();
+    let json = json!({"MediaSources": [{"Path": secret_url(&rig)}]}).to_string();
+    let wide = json.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (kind, body, status) in [
+        ("application/xml", xml("/media/Film.mkv".to_owned()), 200),
+        ("application/xml", xml(secret_url(&rig)), 502),
+        ("application/json; charset=UTF-16", wide, 502),
+    ] {
+        let answer = ([("content-type", kind)], body.clone());
+        rig.server.clear_intercepts();
+        rig.server
+            .intercept(move |request| request.path.contains("Items").then(|| answer.clone().into_response()));
+        let response = send(rig.request("/Users/1/Items/2").header("accept-charset", "utf-16")).await;
+        assert_eq!(refusal(&response), status, "{kind}");
+        assert_eq!(response.bytes().await.unwrap() == body, status == 200);
+    }
+    assert_eq!(rig.server.requests_to("/Items/2")[0].header("accept-charset"), None);
+}
+
+#[tokio::test]
+async fn a_path_in_a_strm_is_not_called_remote() {
+    let rig = Rig::start(Flavour::Jellyfin1010);
+    let strm = rig.server.add(Item::strm("/lib/a.strm", "/media/a.mkv"));
+    let source = json_of(rig.negotiating(&rig.alice, &strm)).await["MediaSources"][0].take();
+    assert_eq!((&source["IsRemote"], &source["Path"]), (&json!(false), &json!("/media/a.mkv")));
 }
 
 #[tokio::test]

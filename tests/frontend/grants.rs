@@ -89,6 +89,15 @@ async fn behind_an_untrusted_proxy_only_a_play_session_tells_clients_apart() {
 }
 
 #[tokio::test]
+async fn a_trusted_proxy_that_names_no_client_does_not_share_a_grant_among_all() {
+    let rig = Rig::start(Flavour::Jellyfin12);
+    let (stream, info) = (rig.film.stream_path(), json_of(rig.negotiating(&rig.alice, &rig.film)).await);
+    assert_eq!(refusal(&rig.get(&stream).await), 401);
+    let session = info["PlaySessionId"].as_str().unwrap();
+    assert_eq!(target(&rig.get(&format!("{stream}&PlaySessionId={session}")).await), "Film.mkv");
+}
+
+#[tokio::test]
 async fn frontends_share_grants_through_redis_which_never_sees_the_token() {
     let redis = Redis::start();
     let shared = format!("Redis: {{ url: '{}' }}", redis.url());

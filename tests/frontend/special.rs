@@ -48,6 +48,13 @@ async fn downloads_audio_transcodes_and_refused_callers_never_get_a_clip() {
     for route in ["Download", "File"] {
         assert_eq!(target(&rig.get_as(&rig.alice, &format!("/Items/{id}/{route}")).await), "Film.mkv");
     }
+    for (agent, played) in [
+        ("Infuse-Download/8", "Film.mkv"),
+        ("Infuse-Direct/8", "special/soon.mp4"),
+        ("Infuse-Library/8", "Film.mkv"),
+    ] {
+        assert_eq!(target(&send(rig.playing(&rig.film).header("user-agent", agent)).await), played);
+    }
     assert_eq!(target(&rig.play(&song).await), "Song.flac");
     assert_eq!(served(&rig.get_as(&rig.alice, &format!("/Videos/{id}/stream.ts")).await), "transcode");
     assert_eq!(refusal(&rig.get(&rig.film.stream_path()).await), 401);

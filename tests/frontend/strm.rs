@@ -91,13 +91,34 @@ async fn a_library_link_becomes_an_expiring_link_for_the_viewer() {
 }
 
 #[tokio::test]
-async fn jellyfin_is_never_left_to_give_a_strms_url_away() {
-    let rig = Rig::with(Flavour::Jellyfin12, "Frontend: { rules: [{ action: pass }] }");
-    let url = Upstream::start().url_of("/a.mp3");
-    let song = rig.server.add(Item::audio("/lib/a.strm").holding(url));
-    for route in ["Download", "File"] {
-        assert_eq!(refusal(&rig.get_as(&rig.alice, &format!("/Items/{}/{route}", song.id)).await), 404);
+async fn the_server_is_never_left_to_send_a_strms_text() {
+    for flavour in [Flavour::Emby49, Flavour::Jellyfin12] {
+        let rig = Rig::with(flavour, "Frontend: { rules: [{ action: pass }] }");
+        let url = rig.backend_port.url() + "/a.mkv";
+        let strm = rig.server.add(Item::strm("/lib/a.strm", &url));
+        let ask = async |route: &str| rig.get_as(&rig.alice, &format!("/Items/{}/{route}", strm.id)).await;
+        assert_eq!([target(&ask("Download").await), target(&ask("File").await)], [&*url; 2]);
+        rig.reload("Backend: { url: '$BACKEND', linkFormat: pilipili }");
+        assert_eq!([refusal(&ask("Download").await), refusal(&ask("File").await)], [404; 2]);
+
+        let file = rig.server.add_version(&strm, Item::movie("/elsewhere/a.mkv"));
+        let other = ask(&format!("Download?MediaSourceId={}", file.source_id)).await;
+        assert_eq!(other.status(), if flavour.is_emby() { 200 } else { 404 });
+        assert!(!other.text().await.unwrap().contains(&url));
     }
-    let universal = format!("/Audio/{}/universal?EnableRedirection=true&EnableRemoteMedia=true", song.id);
-    assert_eq!(served(&rig.get_as(&rig.alice, &universal).await), "original");
+}
+
+#[tokio::test]
+async fn jellyfin_is_never_left_to_redirect_to_a_strms_url() {
+    let rig = Rig::start(Flavour::Jellyfin12);
+    let song = rig.server.add(Item::audio("/lib/a.strm").holding(rig.backend_port.url() + "/a.mp3"));
+    let ask =
+        async |query: &str| rig.get_as(&rig.alice, &format!("/Audio/{}/universal?{query}", song.id)).await;
+    let wrapped = "EnableRedirection%3Dtrue%26EnableRemoteMedia%3Dtrue";
+    for query in ["EnableRedirection=true&EnableRemoteMedia=true", wrapped] {
+        assert_eq!(served(&ask(query).await), "original", "{query}");
+    }
+    for query in [format!("EnableRemoteMedia=true&{wrapped}"), wrapped.replace('%', "%25")] {
+        assert_eq!(refusal(&ask(&query).await), 400, "{query}");
+    }
 }

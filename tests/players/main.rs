@@ -26,8 +26,9 @@ impl Cinema {
         let server = MediaServer::start(flavour);
         let backend =
             Reelgate::start(BINARY, "backend", format!("Encipher: {SECRET}\nStorageBasePath: $DIR"));
+        // The players are on loopback, which by default is taken for a proxy.
         let settings = format!(
-            "Encipher: {SECRET}\nEmby: {{ url: '{}' }}\nBackend: {{ url: '{}/stream', storageBasePath: /media }}",
+            "Encipher: {SECRET}\nServer: {{ trustedProxies: ['::1'] }}\nEmby: {{ url: '{}' }}\nBackend: {{ url: '{}/stream', storageBasePath: /media }}",
             server.url(),
             backend.url()
         );

@@ -26,6 +26,8 @@ const READ_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(120);
 /// A larger answer is edited off the async workers.
 const INLINE_EDIT_BYTES: usize = 64 * 1024;
 const MAX_GRANTED_VERSIONS: usize = 16;
+/// Emby may send streams inside their sources.
+const SOURCE_FIELDS: [&str; 2] = ["mediasources", "mediastreams"];
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
@@ -38,9 +40,12 @@ struct PlaybackInfo {
 
 /// Whether a query makes a list carry sources. Jellyfin also takes a field by its number.
 pub fn asks_for_sources(query: &str) -> bool {
-    request::values(&request::unwrap_query(query), "Fields").any(|fields| {
-        fields.to_ascii_lowercase().contains("mediasources") || fields.contains(|c: char| c.is_ascii_digit())
-    })
+    request::is_wrapped(query)
+        || request::values(query, "Fields").any(|fields| {
+            let fields = fields.to_ascii_lowercase();
+            SOURCE_FIELDS.iter().any(|name| fields.contains(name))
+                || fields.contains(|c: char| c.is_ascii_digit())
+        })
 }
 
 impl Gate {
@@ -58,17 +63,20 @@ impl Gate {
             Playback { item, token, forces_direct_play: self.settings.frontend.force_direct_play }
         });
         request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        request.headers.remove(header::ACCEPT_CHARSET);
         let asked = request.clone();
         let (mut head, body) = self.server.pass(request, body, client).await?.into_parts();
-        let is_json = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
-        if head.status != StatusCode::OK
-            || asked.method == Method::HEAD
-            || !is_json.is_some_and(|kind| kind.contains("json"))
-        {
+        let kind = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+        let kind = kind.unwrap_or_default().to_ascii_lowercase();
+        let (is_json, is_xml) = (kind.contains("json"), kind.contains("xml"));
+        if head.status != StatusCode::OK || asked.method == Method::HEAD || !(is_json || is_xml) {
             return Ok(Response::from_parts(head, Body::Relayed(body)));
         }
         if head.headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
             return Err(Refusal::BadAnswer("it is compressed, though that was declined"));
+        }
+        if kind.contains("utf-16") {
+            return Err(Refusal::BadAnswer("it is in UTF-16; ask for UTF-8"));
         }
         let _editing = self.edits.acquire().await;
         let mut answer = read(body).await?;
@@ -76,12 +84,18 @@ impl Gate {
             self.grant(&answer, playback, &asked, client).await;
         }
         let written = answer.clone();
-        let edit = move || sources::edit(&String::from_utf8_lossy(&written), playback.as_ref());
+        let edit = move || match String::from_utf8_lossy(&written) {
+            text if is_json => Ok(sources::edit(&text, playback.as_ref())),
+            text if sources::xml_shows_url(&text) => {
+                Err(Refusal::BadAnswer("it is XML with a URL; ask for JSON"))
+            }
+            _ => Ok(None),
+        };
         let edited = match answer.len() <= INLINE_EDIT_BYTES {
             true => edit(),
             false => tokio::task::spawn_blocking(edit).await.map_err(|_| Refusal::Busy)?,
         };
-        if let Some(edited) = edited {
+        if let Some(edited) = edited? {
             answer = edited.into();
             head.headers.remove(header::ETAG);
         }

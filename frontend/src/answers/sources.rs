@@ -20,7 +20,10 @@ pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
     json::edit_sources(answer, |written| {
         let source = read(written)?;
         let path = source.path.as_deref().unwrap_or_default();
-        let (is_url, extension) = match strm::parse_reported(path) {
+        let target = strm::parse_reported(path);
+        // Jellyfin calls the path in a strm remote, and Android TV then tries to fetch it.
+        let seems_remote = source.is_remote && matches!(target, Ok(StrmTarget::Local(_)));
+        let (is_url, extension) = match target {
             _ if source.is_live() || source.is_disc_folder() => return None,
             // Players need a playlist's own address to find its parts.
             Ok(StrmTarget::Foreign) if !path.starts_with("smb:") => return None,
@@ -31,7 +34,7 @@ pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
             Err(_) => (path.contains("://"), None),
         };
         let is_forced = playback.is_some_and(|playback| playback.forces_direct_play);
-        if !is_url && !is_forced {
+        if !is_url && !is_forced && !seems_remote {
             return None;
         }
         let extension =
@@ -51,12 +54,19 @@ pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
         }
         if is_url {
             hide_url(&mut fields, &source, &extension);
+        } else if seems_remote {
+            fields.set("IsRemote", false);
         }
         if is_forced {
             force_direct_play(&mut fields);
         }
         Some(fields.to_string())
     })
+}
+
+/// Whether an answer in XML, which Emby sends if asked and which is not edited, has a URL for a path.
+pub fn xml_shows_url(answer: &str) -> bool {
+    answer.split("Path>").skip(1).any(|rest| rest.split('<').next().is_some_and(|path| path.contains("://")))
 }
 
 /// A field of an unforeseen type must not let a URL through.
@@ -116,6 +126,7 @@ mod tests {
             r#"{"Path":"http://up.test/a?KEY","DirectStreamUrl":"http://up.test/a?KEY","Name":"a/KEY"}"#,
             r##"{"Path":"#EXTINF:-1,Pilothttp://up.test/KEY.mkv"}"##,
             r#"{"Path":"http://up.test:port/KEY"}"#,
+            r#"{"Path":"http://up.test/a.iso?sign=KEY","Container":"bluray"}"#,
         ] {
             let edited = edit(&format!(r#"{{"MediaSources":[{source}]}}"#), None).unwrap();
             assert!(edited.contains(r#""Path":"/reelgate/media"#) && !edited.contains("up.test"), "{edited}");

@@ -15,14 +15,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{HeaderValue, Method};
+use http::{HeaderValue, Method, header};
 use shared::link::{Claims, pilipili};
+use shared::media_type;
 use shared::settings::RuleAction;
 
 pub use self::prepare::Prepared;
 use self::prepare::{Delivery, Signable};
 pub use self::viewings::Viewings;
-use crate::access::{Admission, Caller, Intent, Question};
+use crate::access::{Admission, Caller, Intent, Media, Question};
 use crate::backends::{Candidate, pick};
 use crate::gate::Gate;
 use crate::grants::Grant;
@@ -48,8 +49,8 @@ struct Wish<'a> {
     client: &'a Client,
     question: Question,
     session: Option<&'a str>,
-    /// Only a video that is being played can be replaced by a clip.
-    is_video: bool,
+    /// A video that somebody is about to see. Nothing else is replaced by a clip.
+    is_watched: bool,
 }
 
 impl Wish<'_> {
@@ -122,20 +123,21 @@ impl Gate {
         };
         let is_one_file =
             admission.media.as_ref().is_none_or(|media| !media.is_live && !media.source.is_disc_folder());
-        let wish = Wish { request, client, question, session, is_video: route.is_video };
+        let is_watched = route.is_video && !is_unwatched_read(request);
+        let wish = Wish { request, client, question, session, is_watched };
+        let is_strm_file = || intent != Intent::Play && admission.media.as_ref().is_some_and(Media::is_strm);
         let redirect =
             match rules::action(&self.settings.frontend.rules, &request.headers, client.address, admission) {
                 RuleAction::Refuse => {
                     return Err(Refusal::Forbidden("a rule of this server refuses this request"));
                 }
-                RuleAction::Redirect if wants_original && is_one_file => {
-                    self.redirect(&wish, admission).await
-                }
-                RuleAction::Redirect | RuleAction::Pass => None,
+                RuleAction::Pass if !is_strm_file() => None,
+                _ if wants_original && is_one_file => self.redirect(&wish, admission).await,
+                _ => None,
             };
         match redirect {
             Some(verdict) => Ok(verdict),
-            None => Box::pin(self.leave_to_server(intent, admission)).await,
+            None => Box::pin(self.leave_to_server(&wish.question, admission)).await,
         }
     }
 
@@ -186,19 +188,34 @@ impl Gate {
         }
     }
 
-    async fn leave_to_server(&self, intent: Intent, admission: &Admission) -> Result<Verdict, Refusal> {
+    async fn leave_to_server(&self, question: &Question, admission: &Admission) -> Result<Verdict, Refusal> {
         let media = admission.media.as_ref().ok_or(Refusal::NoItem)?;
-        // Jellyfin would send the strm's text, and with it the upstream URL.
-        if intent != Intent::Play && media.is_strm() && self.server.flavour().await? == Flavour::Jellyfin {
+        if question.intent == Intent::Play {
+            return Ok(Verdict::Pass);
+        }
+        let is_jellyfin = self.server.flavour().await? == Flavour::Jellyfin;
+        let names_a_file = |path: &str| !path.contains("://") && !media_type::is_strm(path);
+        // Jellyfin would send the strm's text, and with it the upstream URL. Emby may.
+        if media.is_strm() && (is_jellyfin || !media.source.path.as_deref().is_some_and(names_a_file)) {
             return Err(Refusal::StrmText);
+        }
+        // Jellyfin would send the item's own file, which may be a strm, whichever version is asked for.
+        if is_jellyfin && media.source.owner().is_some_and(|owner| owner != question.item) {
+            return Err(Refusal::NoSource);
         }
         Ok(Verdict::Pass)
     }
 }
 
+/// Infuse downloads and scans by the stream route.
+fn is_unwatched_read(request: &Parts) -> bool {
+    let agent = request.headers.get(header::USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
+    agent.starts_with(b"Infuse-Download") || agent.starts_with(b"Infuse-Library")
+}
+
 fn check_ids(query: &Query<'_>) -> Result<(), Refusal> {
     if query.is_ambiguous {
-        return Err(Refusal::Malformed("it names more than one media source"));
+        return Err(Refusal::Malformed("it does not name one media source plainly"));
     }
     if [&query.source, &query.session].into_iter().flatten().any(|id| id.len() > MAX_ID_BYTES) {
         return Err(Refusal::Malformed("an id in it is longer than 256 bytes"));

@@ -26,7 +26,7 @@ pub struct Prepared {
     /// New settings bring a new list too.
     nodes: Nodes,
     session: Option<Box<str>>,
-    is_video: bool,
+    is_watched: bool,
     until: Option<Instant>,
     pub viewer: ViewerId,
     pub purpose: Purpose,
@@ -52,7 +52,7 @@ pub enum Signable {
 impl Prepared {
     pub(super) fn serves(&self, wish: &Wish<'_>, nodes: &Nodes) -> bool {
         Arc::ptr_eq(&self.nodes, nodes)
-            && (self.session.as_deref(), self.is_video) == (wish.session, wish.is_video)
+            && (self.session.as_deref(), self.is_watched) == (wish.session, wish.is_watched)
             // A seek in something missing is refused, but a new start may get a clip.
             && !matches!(self.delivery, Delivery::Missing)
             && self.until.is_none_or(|until| Instant::now() < until)
@@ -63,7 +63,7 @@ impl Gate {
     pub(super) async fn prepare(&self, wish: &Wish<'_>, admission: &Admission) -> Prepared {
         let (nodes, question) = (self.backends.located().await, &wish.question);
         let places = Places { settings: &self.settings, keys: &self.keys, nodes: &nodes };
-        let clip = if wish.is_video { self.specials.clip_for(&visit(wish, admission)).await } else { None };
+        let clip = if wish.is_watched { self.specials.clip_for(&visit(wish, admission)).await } else { None };
         let is_clip = clip.is_some();
         let place = match (clip, &admission.media) {
             (Some(clip), _) => Some(places.of_clip(clip)),
@@ -80,11 +80,11 @@ impl Gate {
         Prepared {
             nodes,
             session: wish.session.map(Box::from),
-            is_video: wish.is_video,
+            is_watched: wish.is_watched,
             until: (is_clip || self.specials.has_clips()).then(|| Instant::now() + CLIP_RECHECK),
             viewer: self.keys.viewer_id(user.unwrap_or(&question.caller.token)),
             purpose: if question.intent == Intent::Download { Purpose::Download } else { Purpose::Play },
-            fallbacks: if wish.is_video && !is_clip {
+            fallbacks: if wish.is_watched && !is_clip {
                 self.specials.fallbacks.clone()
             } else {
                 Fallbacks::default()

@@ -70,7 +70,7 @@ impl Gate {
         tracing::info!(%viewing, %viewer, user, %item, name, backend, %client, clip, "redirected");
         self.warn_of_scheme(wish, &choice.node);
         self.store.name_viewer(viewer, &user).await;
-        if wish.is_video && !is_clip {
+        if wish.is_watched && !is_clip {
             self.warm_next_episode(wish, admission, viewer);
         }
     }

@@ -10,7 +10,7 @@ use std::borrow::Cow;
 
 pub use self::id::{ItemId, same_source};
 pub use self::origin::{Client, own_origin};
-pub use self::query::{Query, unwrap_query, values, without};
+pub use self::query::{Query, is_wrapped, unwrap_query, values, without};
 pub use self::route::{Form, MediaRoute, Route, classify, tidy};
 pub use self::token::find_token;
 

@@ -8,12 +8,11 @@ use shared::net::{Networks, UNKNOWN_CLIENT};
 use shared::serve::Peer;
 
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const FORWARDING: [HeaderName; 4] = [
-    HeaderName::from_static("x-forwarded-for"),
-    HeaderName::from_static("x-real-ip"),
-    FORWARDED_PROTO,
-    header::FORWARDED,
-];
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+/// The headers in which a trusted proxy names the client.
+const NAMING: [HeaderName; 2] = [FORWARDED_FOR, REAL_IP];
+const FORWARDING: [HeaderName; 4] = [FORWARDED_FOR, REAL_IP, FORWARDED_PROTO, header::FORWARDED];
 
 #[derive(Debug, Clone, Copy)]
 pub struct Client {
@@ -34,7 +33,8 @@ impl Client {
 
     /// False where the address may be a proxy's, which all of its clients share.
     pub fn has_own_address(&self, request: &Parts) -> bool {
-        self.address != UNKNOWN_CLIENT && (self.is_vouched_for || !is_forwarded(request))
+        let is_named = NAMING.iter().any(|name| request.headers.contains_key(name));
+        self.address != UNKNOWN_CLIENT && if self.is_vouched_for { is_named } else { !is_forwarded(request) }
     }
 
     /// The scheme of the URL that the player asked for, unless a proxy hides it.

@@ -1,11 +1,12 @@
 //! The query parameters that decide how a stream request is handled. Their keys match in any letter case.
 
 use std::borrow::Cow;
+use std::mem;
 
 use percent_encoding::percent_decode_str;
 use url::form_urlencoded;
 
-use super::fold;
+use super::{fold, is_one_of};
 
 /// In the order in which they are believed.
 const TOKEN_KEYS: [&str; 3] = ["ApiKey", "api_key", "X-Emby-Token"];
@@ -18,7 +19,7 @@ pub struct Query<'a> {
     /// `None` without the parameter, and true only if each of its values is.
     pub is_static: Option<bool>,
     pub source: Option<Cow<'a, str>>,
-    /// It names two different sources, and the server might take either.
+    /// The server might read another source from it, or none and so take its default.
     pub is_ambiguous: bool,
     pub session: Option<Cow<'a, str>>,
     /// It asks for a live stream, or has parameters that only the server reads in full.
@@ -28,26 +29,32 @@ pub struct Query<'a> {
 
 impl<'a> Query<'a> {
     pub fn parse(text: &'a str) -> Self {
-        let mut query = Self::default();
-        for (key, value) in pairs(text).filter(|(_, value)| !value.is_empty()) {
+        let (mut query, mut has_params) = (Self::default(), false);
+        for (key, value) in pairs(text) {
             let is = |name| key.eq_ignore_ascii_case(name);
-            if is("Static") {
-                query.is_static = Some(query.is_static != Some(false) && value.eq_ignore_ascii_case("true"));
-            } else if is("MediaSourceId") {
+            if is("MediaSourceId") {
                 query.name_source(value);
+            } else if is("Params") {
+                query.is_ambiguous |= mem::replace(&mut has_params, true);
+                query.needs_server |= !value.is_empty();
+                if let Some(source) = value.split(';').nth(PACKED_SOURCE).filter(|id| !id.is_empty()) {
+                    query.name_source(source.to_owned().into());
+                }
+            } else if !key.is_ascii() {
+                query.is_ambiguous |= is_one_of(&fold(key), &["MediaSourceId", "Params"]);
+            } else if value.is_empty() {
+                continue;
+            } else if is("Static") {
+                query.is_static = Some(query.is_static != Some(false) && value.eq_ignore_ascii_case("true"));
             } else if is("PlaySessionId") {
                 query.session.get_or_insert(value);
             } else if is("LiveStreamId") {
                 query.needs_server = true;
-            } else if is("Params") {
-                query.needs_server = true;
-                if let Some(source) = value.split(';').nth(PACKED_SOURCE).filter(|id| !id.is_empty()) {
-                    query.name_source(source.to_owned().into());
-                }
             } else if let Some(rank) = TOKEN_KEYS.into_iter().position(is) {
                 query.tokens[rank].get_or_insert(value);
             }
         }
+        query.source.take_if(|source| source.is_empty());
         query
     }
 
@@ -70,18 +77,24 @@ pub fn unwrap_query(text: &str) -> Cow<'_, str> {
     if key.contains(['&', '=']) { text.into() } else { percent_decode_str(key).decode_utf8_lossy() }
 }
 
+/// Whether Jellyfin might decode it as a whole. Its versions differ in how often, and take a key twice over.
+pub fn is_wrapped(text: &str) -> bool {
+    pairs(text).all(|(_, value)| value.is_empty()) && pairs(text).any(|(key, _)| key.contains(['=', '%']))
+}
+
 fn pairs(text: &str) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
     let is_plain = text.is_ascii() && !text.contains('%') && !text.contains('+');
     text.split('&').filter_map(move |pair| match is_plain {
-        true => pair.split_once('=').map(|(key, value)| (key.into(), value.into())),
-        false => form_urlencoded::parse(pair.as_bytes()).next().map(|(key, value)| (fold(key), value)),
+        true => pair.split_once('=').or(Some((pair, ""))).map(|(key, value)| (key.into(), value.into())),
+        false => form_urlencoded::parse(pair.as_bytes()).next(),
     })
 }
 
 /// Each value of one parameter that is not empty.
 pub fn values<'a>(text: &'a str, name: &str) -> impl Iterator<Item = Cow<'a, str>> {
-    let named = pairs(text).filter(move |(key, value)| key.eq_ignore_ascii_case(name) && !value.is_empty());
-    named.map(|(_, value)| value)
+    pairs(text).filter_map(|(key, value)| {
+        (fold(key).eq_ignore_ascii_case(name) && !value.is_empty()).then_some(value)
+    })
 }
 
 /// The query as it was written, less one parameter.

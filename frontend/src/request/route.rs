@@ -26,7 +26,8 @@ const NOT_MEDIA: [&str; 10] = [
 ];
 
 /// A path with one of these segments may answer with items and their sources.
-const ITEM_ROUTES: [&str; 6] = ["items", "useritems", "sessions", "additionalparts", "intros", "trailers"];
+const ITEM_ROUTES: [&str; 7] =
+    ["items", "useritems", "sessions", "additionalparts", "intros", "trailers", "suggestions"];
 
 /// Lists that hold sources only when `Fields` asks for them.
 const LISTS: [&str; 4] = ["items", "latest", "resume", "similar"];
@@ -124,7 +125,8 @@ fn match_path(path: &str) -> Route {
         }
     }
     let has = |words: &[&str]| path.split('/').any(|segment| is_one_of(segment, words));
-    if has(&ITEM_ROUTES) && !has(&["images"]) && !is_one_of(last, &LISTS) {
+    // `/LiveTv/Recordings/{id}` and its like describe any item, whatever its kind.
+    if is(third, "livetv") || has(&ITEM_ROUTES) && !has(&["images"]) && !is_one_of(last, &LISTS) {
         Route::Items
     } else {
         Route::Other

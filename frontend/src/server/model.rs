@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
+use shared::{media_type, remote};
 
 use crate::request::ItemId;
 
@@ -82,6 +83,8 @@ pub struct Source {
     #[serde(alias = "container")]
     pub container: Option<String>,
     pub bitrate: Option<i64>,
+    #[serde(alias = "isRemote")]
+    pub is_remote: bool,
     #[serde(alias = "videoType")]
     video_type: Option<String>,
     #[serde(alias = "isInfiniteStream")]
@@ -101,18 +104,17 @@ impl Source {
         self.is_infinite_stream || self.requires_opening
     }
 
-    /// A disc image is one file, and so is not one.
+    /// A disc image is one file, and so is whatever a URL names.
     pub fn is_disc_folder(&self) -> bool {
         let is_disc = |kind: &String| ["bluray", "dvd"].iter().any(|disc| kind.eq_ignore_ascii_case(disc));
-        let is_image =
-            self.path.as_deref().and_then(shared::media_type::extension).is_some_and(|e| e == "iso");
-        self.container.iter().chain(&self.video_type).any(is_disc) && !is_image
+        let is_file = |path| remote::is_http(path) || media_type::extension(path).is_some_and(|e| e == "iso");
+        self.container.iter().chain(&self.video_type).any(is_disc)
+            && !self.path.as_deref().is_some_and(is_file)
     }
 
     /// The extension that its container goes by, once the server has probed it.
     pub fn extension(&self) -> Option<&str> {
-        let is_media =
-            |name: &&str| *name != "strm" && shared::media_type::kind(&format!(".{name}")).is_some();
+        let is_media = |name: &&str| *name != "strm" && media_type::kind(&format!(".{name}")).is_some();
         self.container.as_deref()?.split(',').find(is_media)
     }
 }

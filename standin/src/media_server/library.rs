@@ -22,6 +22,14 @@ impl Exchange<'_> {
         self.json(items.into_iter().rev().collect())
     }
 
+    /// The one list that has every field, whatever `Fields` says.
+    pub fn suggestions(&mut self, user: &str) -> Answer {
+        let caller = self.caller()?;
+        let viewer = self.subject(&caller, Some(user))?;
+        let visible = self.catalogue.entries.values().filter(|entry| sees(viewer.as_ref(), entry));
+        self.page(visible.map(|entry| self.describe_item(entry, viewer.as_ref(), Fields::ALL)).collect())
+    }
+
     fn matching_items(&mut self, user: Option<&str>) -> Result<Vec<Value>, Refusal> {
         let caller = self.caller()?;
         let named = user.or(self.param("UserId"));

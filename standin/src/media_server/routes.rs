@@ -66,7 +66,9 @@ pub(super) fn answer(catalogue: &mut Catalogue, sockets: &std::sync::Arc<Sockets
 fn parse_query(query: &str, flavour: Flavour) -> Vec<(String, String)> {
     let parse = |query: &str| url::form_urlencoded::parse(query.as_bytes()).into_owned().collect::<Vec<_>>();
     let params = parse(query);
-    match &params[..] {
+    let mut distinct = params.clone();
+    distinct.dedup();
+    match &distinct[..] {
         [(key, value)] if flavour.is_jellyfin() && value.is_empty() && key.contains('=') => parse(key),
         _ => params,
     }
@@ -121,6 +123,8 @@ impl Exchange<'_> {
             ("GET", ["users", user, "items"]) => self.list(Some(user)),
             ("GET", ["users", user, "items", "latest"]) => self.latest(Some(user)),
             ("GET", ["users", user, "items", "resume"]) => self.list(Some(user)),
+            ("GET", ["users", user, "suggestions"]) if !emby => self.suggestions(user),
+            ("GET", ["livetv", "recordings" | "channels", id]) if !emby => self.single(None, id),
             ("GET", ["users", user, "items", id]) => self.single(Some(user), id),
             ("GET", ["items", _]) if self.flavour == Flavour::Jellyfin108 => Err(Refusal::WRONG_METHOD),
             ("GET", ["items", "latest"]) if !emby => self.latest(None),
