@@ -1,6 +1,7 @@
 //! What must hold for any input to each parser. Every module is one target of `scripts/fuzz`.
 
 pub mod credentials;
+pub mod index;
 pub mod link;
 pub mod pilipili;
 pub mod record;

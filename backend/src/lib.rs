@@ -22,6 +22,7 @@ pub mod wrap;
 #[cfg(any(fuzzing, clippy))]
 pub mod fuzzing {
     pub use crate::cache::record::{Record, with_heading};
+    pub use crate::preload::index::{MAX_INDEX_BYTES, MAX_READS, WINDOW_BYTES, find};
 }
 
 use std::io;

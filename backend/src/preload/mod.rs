@@ -7,7 +7,7 @@ mod door;
 mod fill;
 mod follow;
 mod inbox;
-mod index;
+pub(crate) mod index;
 mod keep;
 mod once;
 mod plan;

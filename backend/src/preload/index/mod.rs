@@ -12,12 +12,12 @@ use std::ops::Range;
 use futures_util::{FutureExt, future};
 
 /// One read. Also the most that is held in memory, and the longest table that is looked into.
-const WINDOW_BYTES: u64 = 16 * 1024;
-const MAX_READS: u32 = 48;
+pub const WINDOW_BYTES: u64 = 16 * 1024;
+pub const MAX_READS: u32 = 48;
 /// Headings looked at, of which one read can hold thousands.
 const MAX_LOOKS: u32 = 4096;
 /// All spans together. A long film's `moov` takes some tens of MiB.
-const MAX_INDEX_BYTES: u64 = 256 << 20;
+pub const MAX_INDEX_BYTES: u64 = 256 << 20;
 
 /// Where the index of a file of `length` bytes lies. `read` gives exactly the bytes of a range.
 pub async fn find<R, F, E>(length: u64, read: R) -> Result<Vec<Range<u64>>, E>
