@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::time::SystemTime;
 
 use standin::Content;
 use standin::harness::eventually;
@@ -75,6 +76,17 @@ async fn a_deleted_file_frees_its_room_even_if_it_was_the_last() {
     let (films, _, rig) = watching().await;
     fs::remove_dir_all(films.path("old")).unwrap();
     eventually("its bytes are gone", async || rig.pieces().is_empty()).await;
+}
+
+#[tokio::test]
+async fn a_folder_that_is_seen_to_be_emptied_is_believed() {
+    let (films, _, rig) = watching().await;
+    films.put("old/b.mkv");
+    keeps(&rig, &["a.mkv", "b.mkv"]).await;
+    // As `rsync --delete` does.
+    set_modified(&films.path("old"), SystemTime::now());
+    ["old/a.mkv", "old/b.mkv"].iter().for_each(|name| fs::remove_file(films.path(name)).unwrap());
+    eventually("their bytes are gone", async || rig.pieces().is_empty()).await;
 }
 
 #[tokio::test]

@@ -1,9 +1,12 @@
 //! Which files are kept when not all can be.
 
+use std::time::{Duration, SystemTime};
+
 use standin::Content;
+use standin::slow_fs::SlowFs;
 use standin::upstream::Upstream;
 
-use crate::rig::MIB;
+use crate::rig::{MIB, Rig};
 use crate::stage::*;
 
 #[tokio::test]
@@ -21,19 +24,39 @@ async fn a_played_file_takes_the_place_of_the_least_recently_used() {
 }
 
 #[tokio::test]
-async fn entries_share_the_caches_total_and_keep_their_newest_files() {
-    let films = Films::new();
+async fn entries_share_the_caches_total_whichever_comes_first() {
+    let (early, late) = (Films::new(), Films::new());
     for (hours, name) in (1..).zip(["a", "b", "c", "d"]) {
-        films.put_aged(&format!("one/1{name}.mkv"), MIB, hours);
-        films.put_aged(&format!("two/2{name}.mkv"), MIB, hours);
+        early.put_aged(&format!("1{name}.mkv"), MIB, hours);
+        late.put_aged(&format!("2{name}.mkv"), MIB, hours);
     }
+    let disk = SlowFs::mount(late.root());
+    disk.stall();
+    let (one, two) = (early.root(), disk.path());
     let settings = format!(
-        "Sources: [{{ name: disk, type: disk, path: {:?} }}]\nCache: {{ maxBytes: 5MiB }}\n\
-         Preload: [{{ path: disk/one }}, {{ path: disk/two }}]",
-        films.root()
+        "Sources: [{{ name: one, type: disk, path: {one:?} }}, {{ name: two, type: disk, path: {two:?} }}]\n\
+         Cache: {{ maxBytes: 5MiB }}\nPreload: [{{ path: one }}, {{ path: two }}]"
     );
-    let rig = start(&settings, &["1a.mkv", "1b.mkv", "2a.mkv", "2b.mkv"]).await;
+    let (rig, disk) = (Rig::start(&settings), disk);
+    keeps(&rig, &["1a.mkv", "1b.mkv", "1c.mkv", "1d.mkv"]).await;
+    disk.release();
+    keeps(&rig, &["1a.mkv", "1b.mkv", "2a.mkv", "2b.mkv"]).await;
     rig.wait_for_log("lack of room");
+}
+
+#[tokio::test]
+async fn indexes_that_take_more_room_than_was_reckoned_push_out_the_oldest() {
+    let films = Films::new();
+    let mut all_index = [&(MIB as u32).to_be_bytes()[..], b"moov"].concat();
+    all_index.resize(MIB as usize, 0);
+    for (age, name) in (1..).zip(["a.mp4", "b.mp4", "c.mp4"]) {
+        std::fs::write(films.path(name), &all_index).unwrap();
+        set_modified(&films.path(name), SystemTime::now() - Duration::from_secs(age * 3600));
+    }
+    let limits = "Cache: { maxBytes: 8MiB, lowWatermarkBytes: 2560KiB }";
+    let rig = Rig::start(&(settings(films.root(), "") + limits));
+    rig.wait_for_log("lack of room");
+    keeps(&rig, &["a.mp4", "b.mp4"]).await;
 }
 
 #[tokio::test]

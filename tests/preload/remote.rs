@@ -35,6 +35,15 @@ async fn head_and_tail_alone_are_fetched_and_play_with_the_provider_gone() {
 }
 
 #[tokio::test]
+async fn a_scan_before_its_time_asks_the_provider_too() {
+    let (cloud, film, rig) = preloaded("").await;
+    cloud.put("/films/c.mkv", film);
+    tokio::time::sleep(A_WHILE).await;
+    reload(&rig, |same| same + "\n").await;
+    keeps(&rig, &["a.mkv", "c.mkv"]).await;
+}
+
+#[tokio::test]
 async fn scans_follow_the_provider() {
     let (cloud, _, rig) = preloaded("scanInterval: 1").await;
     let shorter = Content::seeded(2, 8 * MIB);

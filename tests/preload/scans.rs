@@ -1,10 +1,12 @@
 //! What scans find, and what they must not believe.
 
 use std::fs;
+use std::path::Path;
 
+use standin::harness::eventually;
 use standin::slow_fs::{Call, SlowFs};
 
-use crate::rig::KIB;
+use crate::rig::{KIB, Rig, body};
 use crate::stage::*;
 
 #[tokio::test]
@@ -44,6 +46,45 @@ async fn a_folder_that_is_gone_or_suddenly_empty_keeps_its_files() {
     }
 }
 
+/// A backend that shows its library over WebDAV, and has preloaded `names`.
+async fn with_library(folder: &Path, more: &str, names: &[&str]) -> Rig {
+    start(&(settings(folder, more) + "Library: { webdav: { username: me, password: secret } }"), names).await
+}
+
+async fn shown_by(rig: &Rig) -> String {
+    let page = rig.client.get(rig.url() + "/dav/disk/").basic_auth("me", Some("secret")).send();
+    String::from_utf8(body(page.await.unwrap(), 200).await.into()).unwrap()
+}
+
+#[tokio::test]
+async fn playing_from_an_unmounted_disk_takes_nothing_out_of_the_library() {
+    let (films, away) = (Films::new(), Films::new());
+    let names = ["1.mkv", "2.mkv", "3.mkv"];
+    (1..).zip(names).for_each(|(hours, name)| drop(films.put_aged(name, LENGTH, hours)));
+    let disk = SlowFs::mount(films.root());
+    let rig = with_library(disk.path(), "maxFiles: 2", &names[..2]).await;
+    names.iter().for_each(|name| fs::rename(films.path(name), away.path(name)).unwrap());
+
+    rig.refusal("disk/3.mkv", 404).await;
+    let is_missing = async || rig.get_range("disk/1.mkv", &(0..9)).await.status() == 404;
+    eventually("the preloaded one is missing too", is_missing).await;
+    wait_for_scans(&rig, 2).await;
+    let shown = shown_by(&rig).await;
+    assert!(names.iter().all(|name| shown.contains(name)), "{shown}");
+    keeps(&rig, &["2.mkv"]).await;
+}
+
+#[tokio::test]
+async fn playing_a_file_by_another_spelling_does_not_list_it_twice() {
+    let films = Films::new();
+    let film = films.put("e\u{301}.mkv");
+    let rig = with_library(films.root(), "", &["e\u{301}.mkv"]).await;
+    rig.assert_plays("disk/\u{e9}.mkv", &film).await;
+    films.put("later.mkv");
+    keeps(&rig, &["e\u{301}.mkv", "later.mkv"]).await;
+    assert!(!shown_by(&rig).await.contains('\u{e9}'));
+}
+
 #[tokio::test]
 async fn the_pattern_picks_films_and_subtitles_are_kept_whole() {
     let films = Films::new();
@@ -62,7 +103,7 @@ async fn a_longer_head_reads_only_what_is_missing() {
     let Sleeper { disk, rig, film, .. } = &Sleeper::start().await;
     reload(rig, |settings| settings.replace(&HEAD.to_string(), &(HEAD + 64 * KIB).to_string())).await;
     let is_longer = async || pinned(&rig.cache_dir()).first().is_some_and(|(_, pins)| pins[0].end > HEAD);
-    standin::harness::eventually("the head is longer", is_longer).await;
+    eventually("the head is longer", is_longer).await;
     assert!(disk.bytes_read() < HEAD, "{}", disk.bytes_read());
     assert_hit(rig, "disk/a.mkv", film, 0..HEAD + 64 * KIB).await;
 }

@@ -93,12 +93,33 @@ async fn a_replaced_file_ends_the_response_and_is_preloaded_anew() {
     sleeper.rig.assert_plays(FILM, &other).await;
 }
 
-#[tokio::test]
-async fn an_edit_that_keeps_size_and_time_ends_the_response_too() {
-    let sleeper = Sleeper::start().await;
+/// As a tag editor does, which keeps the file's size and time.
+fn retitle(sleeper: &Sleeper) {
     let file = File::options().write(true).open(sleeper.films.path("a.mkv")).unwrap();
     let modified = file.metadata().unwrap().modified().unwrap();
     file.write_all_at(b"a new title", 100).and_then(|()| file.set_modified(modified)).unwrap();
+}
+
+#[tokio::test]
+async fn an_edit_ends_the_response_even_if_the_cache_has_lost_the_bytes_that_show_it() {
+    let sleeper @ Sleeper { disk, rig, .. } = &Sleeper::start().await;
+    retitle(sleeper);
+    let mut response = play_head(sleeper).await;
+    fs::remove_file(&rig.pieces()[0].0).unwrap();
+    let is_found_lost = async || {
+        let _ = tokio::time::timeout(A_WHILE / 10, rig.get_range(FILM, &(1..9))).await;
+        rig.log().contains("a cache file was dropped")
+    };
+    eventually("the head is found to be lost", is_found_lost).await;
+    disk.release();
+    let (bytes, ended_well) = rest(&mut response).await;
+    assert_eq!((bytes.len(), ended_well), (0, false));
+}
+
+#[tokio::test]
+async fn an_edit_that_keeps_size_and_time_ends_the_response_too() {
+    let sleeper = Sleeper::start().await;
+    retitle(&sleeper);
     assert_cut_at_the_seam(&sleeper).await;
     assert_eq!(body(sleeper.rig.get_range(FILM, &(100..111)).await, 206).await, "a new title");
 }

@@ -1,6 +1,6 @@
 //! Folders of films to preload, and what the cache's records say of them.
 
-use std::fs::{self, File};
+use std::fs::{self, File, FileTimes};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -48,8 +48,9 @@ impl Films {
     }
 }
 
+/// With the access time, as copying tools do: Linux reports the other alone as a write.
 pub fn set_modified(file: &Path, time: SystemTime) {
-    File::open(file).unwrap().set_modified(time).unwrap();
+    File::open(file).unwrap().set_times(FileTimes::new().set_accessed(time).set_modified(time)).unwrap();
 }
 
 /// `folder` as the source `disk`, preloaded. `more` are further keys of the entry.

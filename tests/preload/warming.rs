@@ -31,7 +31,7 @@ async fn a_strms_film_gets_head_and_tail_once_and_unpinned() {
 }
 
 #[tokio::test]
-async fn a_file_beyond_the_limit_is_cached_and_pushes_out_none() {
+async fn a_file_beyond_the_limit_is_cached_and_pushes_out_none_until_it_is_played() {
     let films = Films::new();
     let (_, next) = (films.put("a.mkv"), films.put_aged("next.mkv", LENGTH, 2));
     let disk = SlowFs::mount(films.root());
@@ -40,8 +40,14 @@ async fn a_file_beyond_the_limit_is_cached_and_pushes_out_none() {
     warm(&rig, "disk/next.mkv").await;
     rig.wait_until_cached(2 * (HEAD + TAIL)).await;
     disk.stall();
-    assert_hit(&rig, "disk/next.mkv", &next, 1..HEAD).await;
+    assert_eq!(rig.client.head(rig.link("disk/next.mkv")).send().await.unwrap().status(), 200);
+    tokio::time::sleep(A_WHILE).await;
+    assert_eq!(disk.stalled_calls(), 0);
     assert_eq!(names_in(&rig.cache_dir()), ["a.mkv"]);
+
+    assert_hit(&rig, "disk/next.mkv", &next, 0..HEAD).await;
+    disk.release();
+    keeps(&rig, &["next.mkv"]).await;
 }
 
 #[tokio::test]

@@ -165,6 +165,14 @@ impl Excerpt {
         self.0.state().contents.present().clone()
     }
 
+    /// As [`Self::present`], if it has pins and lacks no byte of them.
+    pub fn present_if_whole(&self) -> Option<RangeSet<u64>> {
+        let state = self.0.state();
+        let (pins, present) = (&state.contents.pins, state.contents.present());
+        let is_whole = !pins.is_empty() && pins.iter().all(|pin| present.gaps(pin).next().is_none());
+        is_whole.then(|| present.clone())
+    }
+
     /// The first missing byte at or after `offset`.
     pub fn frontier(&self, offset: u64) -> u64 {
         self.0.state().contents.frontier(offset)
@@ -191,10 +199,12 @@ impl Excerpt {
         });
     }
 
-    /// Deletes its bytes. Its readers go on from the file itself.
+    /// Deletes its bytes. Its readers go on from the file itself, which they know by the note's change time.
     pub fn discard(&self) {
         self.change(|state| {
-            (state.note, state.contents.pins) = Default::default();
+            state.note =
+                state.note.take().map(|note| Note { changed: note.changed, ..Note::default() }.into());
+            state.contents.pins.clear();
             self.0.discard_all(state);
         });
     }

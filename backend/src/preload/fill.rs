@@ -126,22 +126,20 @@ impl Filling {
     /// It completes `note`, which names the file.
     pub async fn of_disk(rules: &Rules, rule: &Rule, mut note: Note) -> Result<Self> {
         let (address, id) = (note.address.clone(), film_id(&note.address));
-        let reach = rules.doors.iter().find_map(|door| Some((door, door.path_to(&address)?)));
-        let (door, path) = reach.ok_or_else(out_of_reach)?;
-        let known = rules.cache.excerpt(id);
+        let (door, path) = rules.way_to(&address).ok_or_else(out_of_reach)?;
         let disk_file = door.folder.open(&path).await.inspect_err(|error| {
-            known.iter().filter(|_| error.kind == Kind::Forbidden).for_each(Excerpt::supersede);
+            rules.cache.excerpt(id).filter(|_| error.kind == Kind::Forbidden).inspect(Excerpt::supersede);
         })?;
         let file: Arc<dyn Source> = disk_file.clone();
         for door in &rules.doors {
             note.permits.extend(door.permit(&address, file.local_path().unwrap_or(Path::new(""))).await);
         }
         note.changed = disk_file.changed;
-        let excerpt = match known {
+        let spans = rule.sizes(&address, file.meta().length.unwrap_or_default()).spans_of(&file).await?;
+        let excerpt = match rules.cache.excerpt(id) {
             Some(known) if is_taken_from(&known, &disk_file).await? => known,
             _ => rules.cache.new_excerpt(id, path.file_name().into(), file.meta()),
         };
-        let spans = rule.sizes(&address, file.meta().length.unwrap_or_default()).spans_of(&file).await?;
         excerpt.set_note(note);
         Ok(Self { file, excerpt, spans, fills_itself: false })
     }

@@ -19,8 +19,10 @@ use crate::storage::Storage;
 
 /// After a scan that failed. It doubles each time, up to the usual interval.
 const FIRST_RETRY: Duration = Duration::from_secs(60);
-/// The least time between two scans that lost events ask for.
+/// The least time before a scan that is asked for out of turn.
 const BETWEEN_SCANS: Duration = Duration::from_secs(5);
+/// A provider's entries and the library share one listing. Those who waited for a refresh make none of their own.
+const JUST_NOW: Duration = Duration::from_millis(500);
 /// How often the look at a new folder is repeated for yet newer folders in it.
 const MAX_ROUNDS: usize = 8;
 /// Further than any scan, and still a time that the clock can hold.
@@ -40,9 +42,16 @@ pub async fn run(storage: Arc<Storage>, rule: Arc<Rule>, news: Arc<News>) {
         {
             match mail {
                 Mail::Scan => due = due.min(scanned + BETWEEN_SCANS),
-                Mail::Paths(noticed) => {
-                    follower.look_at(noticed.keys().cloned().collect()).await;
-                    news.post(false, noticed);
+                Mail::Paths { mut noticed, hearsay } => {
+                    for path in hearsay {
+                        if !follower.bears_out(&path).await {
+                            noticed.remove(&path);
+                        }
+                    }
+                    if !noticed.is_empty() {
+                        follower.look_at(noticed.keys().cloned().collect()).await;
+                        news.post(false, noticed);
+                    }
                 }
             }
         }
@@ -64,9 +73,7 @@ impl Follower {
             watch.cover(&rule.shelf.kept.current().await, began).await;
             self.watch = Some(watch);
         }
-        // Entries of one provider share its listing, and so does the library.
-        let unless_within =
-            if rule.is_on_disk() { Duration::ZERO } else { rule.settings.scan_interval.0 / 2 };
+        let unless_within = if rule.is_on_disk() { Duration::ZERO } else { JUST_NOW };
         let problems = rule.shelf.refresh(Refresh { unless_within, ..Refresh::default() }).await.1;
         let path = &rule.settings.path;
         plant.monitor.set_health(HEALTH_KIND, path, problems.first().map(Error::to_string));
@@ -76,16 +83,32 @@ impl Follower {
         problems
     }
 
+    /// Whether a path that no event told of is worth a look.
+    ///
+    /// One that is not listed may be another spelling of one that is. One that is missing is left to a scan, which
+    /// can tell a deleted file from an unmounted disk.
+    async fn bears_out(&self, address: &Path) -> bool {
+        let Some((door, path)) = self.storage.preloads.way_to(address) else { return true };
+        let listed = within(&self.rule.base, address).unwrap_or_default();
+        if self.rule.shelf.kept.current().await.get(&listed).is_none() {
+            return false;
+        }
+        let is_missing = door.folder.resolve(&path).await.is_err_and(|error| error.kind == Kind::Missing);
+        if is_missing {
+            self.rule.inbox.ask_for_scan();
+        }
+        !is_missing
+    }
+
     async fn look_at(&self, mut paths: Vec<PathBuf>) {
         for _ in 0..MAX_ROUNDS {
             if paths.is_empty() || !self.rule.is_on_disk() {
                 return;
             }
-            // The look at a folder takes in all below it.
             paths.sort();
-            paths.dedup_by(|path, earlier| path.starts_with(earlier));
             let began = UnixTime::now();
-            for path in &paths {
+            // Files before their folder, which would otherwise seem to be suddenly empty once they are all deleted.
+            for path in paths.iter().rev() {
                 self.relist(path).await;
             }
             paths = self.watch_new_folders(began).await;

@@ -1,6 +1,6 @@
 //! Word of paths that need a look, each held back until its writer has finished.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -23,6 +23,8 @@ pub enum Word {
     Closed,
     /// Deleted, moved away, or otherwise not as it was.
     Differs,
+    /// Reading it went wrong, as it also does when its disk is not mounted.
+    Doubted,
     /// A viewer has started it.
     Played,
 }
@@ -31,7 +33,11 @@ pub enum Word {
 pub type Noticed = HashMap<PathBuf, bool>;
 
 pub enum Mail {
-    Paths(Noticed),
+    Paths {
+        noticed: Noticed,
+        /// Those of them that no file-system event told of.
+        hearsay: HashSet<PathBuf>,
+    },
     /// Word was lost.
     Scan,
 }
@@ -51,6 +57,7 @@ struct Waiting {
 struct Notice {
     due: Instant,
     is_use: bool,
+    is_hearsay: bool,
     is_being_written: bool,
 }
 
@@ -61,13 +68,14 @@ impl Inbox {
             waiting.needs_scan |= word != Word::Played;
             return self.sooner.notify_one();
         }
-        let fresh = Notice { due: now + SETTLING, is_use: false, is_being_written: false };
+        let fresh = Notice { due: now + SETTLING, is_use: false, is_hearsay: true, is_being_written: false };
         let notice = waiting.paths.entry(address.to_owned()).or_insert(fresh);
         notice.is_use |= matches!(word, Word::Came | Word::Played);
+        notice.is_hearsay &= matches!(word, Word::Doubted | Word::Played);
         match word {
             Word::Written => (notice.due, notice.is_being_written) = (now + SILENCE, true),
             Word::Closed | Word::Came => (notice.due, notice.is_being_written) = (now + SETTLING, false),
-            Word::Differs | Word::Played => {}
+            Word::Differs | Word::Doubted | Word::Played => {}
         }
         // A copy reports every write, and nothing falls due for a long while.
         if word != Word::Written || waiting.paths.len() == 1 {
@@ -92,10 +100,13 @@ impl Inbox {
                 if std::mem::take(&mut waiting.needs_scan) {
                     return Mail::Scan;
                 }
-                let due = waiting.paths.extract_if(|_, notice| notice.due <= now);
-                let due: Noticed = due.map(|(path, notice)| (path, notice.is_use)).collect();
-                if !due.is_empty() {
-                    return Mail::Paths(due);
+                let (mut noticed, mut hearsay) = (Noticed::new(), HashSet::new());
+                for (path, notice) in waiting.paths.extract_if(|_, notice| notice.due <= now) {
+                    hearsay.extend(notice.is_hearsay.then(|| path.clone()));
+                    noticed.insert(path, notice.is_use);
+                }
+                if !noticed.is_empty() {
+                    return Mail::Paths { noticed, hearsay };
                 }
                 waiting.paths.values().map(|notice| notice.due).min()
             };
@@ -113,7 +124,7 @@ mod tests {
     async fn wait_after(words: &[Word]) -> Duration {
         let (inbox, began) = (Inbox::default(), Instant::now());
         words.iter().for_each(|&word| inbox.tell(Path::new("/a.mkv"), word));
-        assert!(matches!(inbox.next().await, Mail::Paths(paths) if paths.len() == 1));
+        assert!(matches!(inbox.next().await, Mail::Paths { noticed, .. } if noticed.len() == 1));
         began.elapsed()
     }
 
@@ -129,6 +140,6 @@ mod tests {
         let inbox = Inbox::default();
         (0..=MAX_PATHS).for_each(|number| inbox.tell(Path::new(&number.to_string()), Word::Came));
         assert!(matches!(inbox.next().await, Mail::Scan));
-        assert!(matches!(inbox.next().await, Mail::Paths(paths) if paths.len() == MAX_PATHS));
+        assert!(matches!(inbox.next().await, Mail::Paths { noticed, .. } if noticed.len() == MAX_PATHS));
     }
 }

@@ -1,6 +1,6 @@
 //! Keeping the cache in step with each entry's listing while the backend runs.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::{Stream, StreamExt, future, stream};
 use parking_lot::Mutex;
 use shared::time::UnixTime;
-use tokio::sync::{Notify, Semaphore, watch};
+use tokio::sync::{Notify, Semaphore};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -18,6 +18,7 @@ use super::fill::Job;
 use super::inbox::{Noticed, SETTLING, Word};
 use super::plan::{self, Plan, Ranking};
 use super::rule::Rule;
+use super::share::Shares;
 use super::{compute, follow};
 use crate::error::{Kind, Result};
 use crate::storage::Storage;
@@ -28,6 +29,8 @@ const SMALL_FILE_BYTES: u64 = 1 << 20;
 
 /// After so many failures in a row, the disk or provider is down and the rest is not asked for.
 pub const FAILURES_IN_A_ROW: usize = 8;
+/// A file that changes during so many readings in a row is given up, or its disk would never rest.
+const MAX_CHANGES: u8 = 5;
 /// How soon a provider is asked again. A disk is left alone until its next scan.
 const REMOTE_RETRY: Duration = Duration::from_secs(15 * 60);
 
@@ -67,15 +70,16 @@ fn merge(into: &mut Noticed, more: Noticed) {
 /// Follows and keeps every entry, each at its own pace, until it is dropped.
 pub async fn run(storage: Arc<Storage>) {
     let stocked = storage.clone();
-    let wishes = watch::Sender::new(compute(move || plan::take_stock(&stocked.preloads)).await);
+    let shares = Arc::new(Shares::new(compute(move || plan::take_stock(&stocked.preloads)).await));
     let mut tasks = JoinSet::new();
     for (index, rule) in storage.preloads.all.iter().enumerate() {
         let news = Arc::new(News::default());
         tasks.spawn(follow::run(storage.clone(), rule.clone(), news.clone()));
-        let (storage, rule, wishes) = (storage.clone(), rule.clone(), wishes.clone());
-        let (noticed, failed) = Default::default();
+        let (storage, rule, shares) = (storage.clone(), rule.clone(), shares.clone());
+        let (noticed, failed, changes) = Default::default();
         tasks.spawn(
-            Keeper { storage, rule, index, wishes, news, noticed, failed, room: 0, beyond_room: 0 }.run(),
+            Keeper { storage, rule, index, shares, news, noticed, failed, changes, room: 0, beyond_room: 0 }
+                .run(),
         );
     }
     tasks.join_all().await;
@@ -85,13 +89,14 @@ struct Keeper {
     storage: Arc<Storage>,
     rule: Arc<Rule>,
     index: usize,
-    /// The room that each entry would like.
-    wishes: watch::Sender<Vec<u64>>,
+    shares: Arc<Shares>,
     news: Arc<News>,
     /// Kept until a plan has been carried out to its end.
     noticed: Noticed,
     /// Not tried again before the next scan, or word of a change.
     failed: HashSet<PathBuf>,
+    /// How often in a row each file has changed while it was read.
+    changes: HashMap<PathBuf, u8>,
     room: u64,
     beyond_room: usize,
 }
@@ -99,14 +104,18 @@ struct Keeper {
 impl Keeper {
     async fn run(mut self) {
         self.news.arrived.notified().await;
-        let (mut listings, mut wishes) = (self.rule.shelf.kept.watch(), self.wishes.subscribe());
+        let (mut listings, mut wishes) = (self.rule.shelf.kept.watch(), self.shares.watch());
         loop {
             let findings = self.news.unread.lock().take().unwrap_or_default();
             self.failed.retain(|path| !findings.has_scanned && !findings.noticed.contains_key(path));
+            self.changes.retain(|_, _| !findings.has_scanned);
             merge(&mut self.noticed, findings.noticed);
             listings.mark_unchanged();
             let plan = self.plan().await;
-            self.carry_out(plan).await;
+            if self.carry_out(plan).await > 0 {
+                // Only now is it known how much room their indexes take.
+                self.plan().await;
+            }
             let retry_at = Instant::now() + REMOTE_RETRY;
             let is_remote = !self.rule.is_on_disk();
             loop {
@@ -127,7 +136,7 @@ impl Keeper {
     }
 
     fn share(&self) -> u64 {
-        plan::share(self.storage.plant.cache.room_for_pins(), &self.wishes.borrow(), self.index)
+        self.shares.of(self.index, self.storage.plant.cache.room_for_pins())
     }
 
     async fn plan(&mut self) -> Plan {
@@ -135,8 +144,7 @@ impl Keeper {
         let listing = rule.shelf.kept.current().await;
         let ranking =
             compute(move || Ranking::new(&storage.preloads, &rule, &listing, &noticed, false)).await;
-        let wish = ranking.wish();
-        self.wishes.send_if_modified(|wishes| std::mem::replace(&mut wishes[self.index], wish) != wish);
+        self.shares.wish(self.index, ranking.wish());
         let share = self.share();
         let plan = compute(move || ranking.apply(share)).await;
         if std::mem::replace(&mut self.beyond_room, plan.beyond_room) == 0 && plan.beyond_room > 0 {
@@ -144,28 +152,36 @@ impl Keeper {
             tracing::warn!(path, files, "files are not preloaded for lack of room; raise Cache.maxBytes");
         }
         self.room = plan.room;
+        self.shares.take(self.index, plan.room);
         plan
     }
 
-    async fn carry_out(&mut self, mut plan: Plan) {
-        let (storage, rule, began) = (&*self.storage, &*self.rule, Instant::now());
-        let (news, wishes, index) = (&self.news, &self.wishes, self.index);
+    /// Tells how many files it has read.
+    async fn carry_out(&mut self, mut plan: Plan) -> usize {
+        let (storage, rule) = (&*self.storage, &*self.rule);
+        let (news, shares, index) = (&self.news, &self.shares, self.index);
+        let room = storage.plant.cache.room_for_pins();
         plan.jobs.retain(|job| !self.failed.contains(&job.address));
-        let is_cut_short = AtomicBool::new(false);
+        if !plan.jobs.is_empty() {
+            shares.until_free(index, room, plan.share).await;
+        }
+        let (began, is_cut_short) = (Instant::now(), AtomicBool::new(false));
         let goes_on = |_: &Job| {
-            let share = plan::share(storage.plant.cache.room_for_pins(), &wishes.borrow(), index);
-            let is_outdated = news.unread.lock().is_some() || plan.room > share;
-            !is_cut_short.fetch_or(is_outdated && began.elapsed() > LEAST_WORK, Relaxed)
+            let has_news = began.elapsed() > LEAST_WORK && news.unread.lock().is_some();
+            is_cut_short.fetch_or(has_news || shares.of(index, room) < plan.share, Relaxed);
+            !is_cut_short.load(Relaxed)
         };
         let jobs = plan.jobs.into_iter().take_while(goes_on).filter(|job| is_settled(rule, job));
         let turns = turns();
         let mut outcomes = pin!(work(storage, rule, jobs, &turns, &|_| {}));
         let (mut files, mut failures) = (0, 0);
         while let Some((job, outcome)) = outcomes.next().await {
+            let changes = self.changes.remove(&job.address).unwrap_or_default() + 1;
             match outcome {
                 Ok(()) => (files, failures) = (files + 1, 0),
-                Err(error) if error.kind == Kind::Changed && rule.is_on_disk() => {
-                    rule.inbox.tell(&job.address, Word::Differs);
+                Err(error) if error.kind == Kind::Changed && rule.is_on_disk() && changes < MAX_CHANGES => {
+                    rule.inbox.tell(&job.address, Word::Doubted);
+                    self.changes.insert(job.address, changes);
                 }
                 Err(error) => {
                     let name = job.address.strip_prefix(&rule.top).unwrap_or(&job.address);
@@ -179,13 +195,15 @@ impl Keeper {
             }
         }
         if is_cut_short.load(Relaxed) {
-            return news.arrived.notify_one();
+            news.arrived.notify_one();
+            return files;
         }
         self.noticed.clear();
         if files > 0 {
             storage.plant.cache.save_all().await;
             tracing::info!(path = rule.settings.path, files, "preloaded");
         }
+        files
     }
 }
 
@@ -200,7 +218,7 @@ fn is_settled(rule: &Rule, job: &Job) -> bool {
     let now = UnixTime::now();
     let is_fresh = rule.is_on_disk() && job.listed.1 <= now && now.since(job.listed.1) < SETTLING;
     if is_fresh {
-        rule.inbox.tell(&job.address, Word::Differs);
+        rule.inbox.tell(&job.address, Word::Doubted);
     }
     !is_fresh && !rule.inbox.is_being_written(&job.address)
 }

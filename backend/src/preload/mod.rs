@@ -13,6 +13,7 @@ mod once;
 mod plan;
 mod rule;
 mod seam;
+mod share;
 mod wake;
 mod warm;
 mod watch;

@@ -14,6 +14,7 @@ use super::inbox::Noticed;
 use super::keep::{FAILURES_IN_A_ROW, is_an_outage, turns, work};
 use super::plan::{self, Ranking};
 use super::rule::Rule;
+use super::share::share;
 use crate::listing::Refresh;
 use crate::storage::{Plant, Storage};
 
@@ -100,7 +101,7 @@ impl Preload {
             let wishes: Vec<_> = rankings.iter().map(Ranking::wish).collect();
             let mut jobs = Vec::new();
             for (index, ranking) in rankings.into_iter().enumerate() {
-                let plan = ranking.apply(plan::share(forecast.available_room, &wishes, index));
+                let plan = ranking.apply(share(forecast.available_room, &wishes, index));
                 forecast.wanted_room = forecast.wanted_room.saturating_add(wishes[index]);
                 forecast.files += plan.files;
                 forecast.room += plan.room;
@@ -124,7 +125,7 @@ impl Preload {
         join_all(entries.map(|(rule, jobs)| fill_entry(storage, rule, jobs, &progress))).await;
     }
 
-    /// Saves the cache's records, and gives up its folder. False if the cache's disk has failed meanwhile.
+    /// Saves the cache's records, and gives up its folder. An error if the cache's disk has failed meanwhile.
     pub async fn finish(self) -> Result<(), Failure> {
         let plant = &self.storage.plant;
         plant.cache.save_all().await;

@@ -10,14 +10,12 @@ use super::door::within;
 use super::fill::Job;
 use super::inbox::Noticed;
 use super::rule::{Rule, Rules, is_subtitle};
+use super::share::with_slack;
 use crate::cache::{Cache, Excerpt, Note, Pinned};
 use crate::listing::Listing;
 
 /// Subtitles do not count against `maxFiles`, and have this bound instead.
 const SUBTITLES_PER_FILE: u64 = 16;
-
-/// An index makes a file larger than was reckoned. With no slack, the last to fit would come and go for ever.
-const SLACK_PARTS: u64 = 32;
 
 /// An entry's files, the one used last first.
 pub struct Ranking {
@@ -44,6 +42,8 @@ pub struct Plan {
     /// The files to be kept, and the room that they take.
     pub files: usize,
     pub room: u64,
+    /// The room that it was made for.
+    pub share: u64,
     pub beyond_max_files: usize,
     pub beyond_room: usize,
 }
@@ -156,10 +156,10 @@ impl Ranking {
     pub fn apply(self, share: u64) -> Plan {
         let (mut counts, is_on_disk) = (self.counter(), self.rule.is_on_disk());
         self.obsolete.iter().for_each(Excerpt::discard);
-        let mut plan = Plan { room: self.unconfirmed, ..Plan::default() };
+        let mut plan = Plan { room: self.unconfirmed, share, ..Plan::default() };
         for file in self.files {
             let room = plan.room.saturating_add(file.room);
-            let limit = if file.kept.is_some() { share.saturating_add(share / SLACK_PARTS) } else { share };
+            let limit = if file.kept.is_some() { with_slack(share) } else { share };
             if !counts(&file) {
                 plan.beyond_max_files += 1;
             } else if room > limit {
@@ -188,27 +188,4 @@ pub fn take_stock(rules: &Rules) -> Vec<u64> {
         }
     }
     rooms
-}
-
-/// The most that one of `wishes` may take: an equal part of `room`, and of what the modest leave over.
-pub fn share(room: u64, wishes: &[u64], own: usize) -> u64 {
-    let mut others: Vec<_> =
-        wishes.iter().enumerate().filter(|(at, _)| *at != own).map(|(_, wish)| *wish).collect();
-    others.sort_unstable();
-    let parties = (2..=wishes.len() as u64).rev();
-    others.into_iter().zip(parties).fold(room, |left, (wish, parties)| left - wish.min(left / parties))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn entries_share_the_room_evenly_but_for_what_the_modest_leave() {
-        let shares = |wishes: &[u64]| (0..wishes.len()).map(|own| share(90, wishes, own)).collect::<Vec<_>>();
-        assert_eq!(shares(&[500]), [90]);
-        assert_eq!(shares(&[500, 500, 500]), [30, 30, 30]);
-        assert_eq!(shares(&[500, 10, 500]), [40, 30, 40]);
-        assert_eq!(shares(&[20, 10]), [80, 70]);
-    }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use shared::media_type::{self, Kind as MediaKind};
+use shared::paths::TargetPath;
 use shared::settings::{LocalPath, PreloadSettings, Settings};
 
 use super::door::Door;
@@ -104,6 +105,11 @@ impl Rules {
 
     pub(super) fn owner(&self, address: &Path) -> Option<&Arc<Rule>> {
         self.all.iter().find(|rule| rule.takes(address))
+    }
+
+    /// The widest door to a disk's file, and the path from there.
+    pub(super) fn way_to(&self, address: &Path) -> Option<(&Door, TargetPath)> {
+        self.doors.iter().find_map(|door| Some((door, door.path_to(address)?)))
     }
 
     pub(super) fn is_owner(&self, rule: &Arc<Rule>, address: &Path) -> bool {

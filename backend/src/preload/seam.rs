@@ -1,6 +1,7 @@
 //! A disk's file as a source that begins in the cache and goes on from the disk.
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::{TryStreamExt, stream};
@@ -12,7 +13,7 @@ use super::inbox::Word;
 use super::rule::Rules;
 use super::wake::{Original, Wakes, Waking};
 use crate::cache::OpenPiece;
-use crate::disk::Folder;
+use crate::disk::{DiskFile, Folder};
 use crate::error::{Kind, Result};
 use crate::source::{CacheOutcome, Delivery, FirstBytes, Intent, Meta, Part, Parts, Source, Wish};
 
@@ -22,50 +23,50 @@ const PROBE_BYTES: u64 = 16 << 20;
 impl Rules {
     /// Opens a file of the root or a disk source. If the cache has its first wanted byte, no disk is called.
     pub async fn open(&self, folder: &Arc<Folder>, path: &TargetPath, wish: Wish) -> Result<Arc<dyn Source>> {
-        let door = self.doors.iter().find(|door| Arc::ptr_eq(&door.folder, folder));
-        let Some(original) = door.and_then(|door| self.original(door, path, wish)) else {
+        let Some(door) = self.doors.iter().find(|door| Arc::ptr_eq(&door.folder, folder)) else {
             return Ok(folder.open(path).await?);
         };
-        let meta = original.excerpt.meta();
-        let first = match wish.first {
-            FirstBytes::Between { start, .. } => start,
-            FirstBytes::Last(count) => meta.length.unwrap_or_default().saturating_sub(count),
-        };
-        if original.excerpt.frontier(first) > first {
-            let (wakes, waking) = (self.wakes.clone(), Mutex::default());
-            return Ok(Arc::new(Seamed { original, meta, intent: wish.intent, wakes, waking }));
+        let address = folder.path.join(path.as_path());
+        let original = self.original(door, path, &address);
+        if let Some(original) = &original {
+            let meta = original.excerpt.meta();
+            let first = match wish.first {
+                FirstBytes::Between { start, .. } => start,
+                FirstBytes::Last(count) => meta.length.unwrap_or_default().saturating_sub(count),
+            };
+            if original.excerpt.frontier(first) > first {
+                let (original, wakes, waking) = (original.clone(), self.wakes.clone(), Mutex::default());
+                return Ok(Arc::new(Seamed { original, meta, intent: wish.intent, wakes, waking }));
+            }
         }
         let file = folder.open(path).await?;
-        if !original.excerpt.is_of(file.meta()) {
-            original.give_up();
+        if let Some(outdated) = original.filter(|original| !original.excerpt.is_of(file.meta())) {
+            outdated.give_up();
         }
+        self.opening(&address, wish);
         Ok(file)
     }
 
-    fn original(&self, door: &Door, path: &TargetPath, wish: Wish) -> Option<Arc<Original>> {
-        let address = door.folder.path.join(path.as_path());
-        let rule = self.owner(&address)?;
-        let excerpt = self.cache.excerpt(film_id(&address));
-        if starts_viewing(wish) && excerpt.as_ref().is_none_or(|excerpt| excerpt.pinned().is_none()) {
-            rule.inbox.tell(&address, Word::Played);
-        }
-        let excerpt = excerpt.filter(|excerpt| excerpt.note().is_some_and(|note| door.admits(&note)))?;
-        let (folder, path, rule) = (door.folder.clone(), path.clone(), rule.clone());
+    fn original(&self, door: &Door, path: &TargetPath, address: &Path) -> Option<Arc<Original>> {
+        let (rule, excerpt) = (self.owner(address)?.clone(), self.cache.excerpt(film_id(address))?);
+        excerpt.note().filter(|note| door.admits(note))?;
+        let (folder, path, address) = (door.folder.clone(), path.clone(), address.to_owned());
         Some(Arc::new(Original { excerpt, folder, path, address, rule }))
     }
 
     /// Takes word that a remote source's file is being opened.
     pub fn opening_remote(&self, target: &TargetPath, wish: Wish) {
-        if starts_viewing(wish)
-            && let Some(rule) = self.owner(target.as_path())
+        self.opening(target.as_path(), wish);
+    }
+
+    fn opening(&self, address: &Path, wish: Wish) {
+        if wish.intent == Intent::Viewing
+            && matches!(wish.first, FirstBytes::Between { start: 0, .. })
+            && let Some(rule) = self.owner(address)
         {
-            rule.inbox.tell(target.as_path(), Word::Played);
+            rule.inbox.tell(address, Word::Played);
         }
     }
-}
-
-fn starts_viewing(wish: Wish) -> bool {
-    wish.intent == Intent::Viewing && matches!(wish.first, FirstBytes::Between { start: 0, .. })
 }
 
 struct Seamed {
@@ -79,6 +80,18 @@ struct Seamed {
 impl Seamed {
     fn wake(&self) -> Waking {
         self.waking.lock().get_or_insert_with(|| self.wakes.begin(&self.original)).clone()
+    }
+
+    /// A disk that failed while it was waking is asked again, now that it is needed.
+    async fn real_file(&self) -> Result<Arc<DiskFile>> {
+        let earlier = self.waking.lock().clone();
+        if let Some(earlier) = earlier {
+            match earlier.await {
+                Err(error) if error.kind != Kind::Changed => *self.waking.lock() = None,
+                outcome => return outcome,
+            }
+        }
+        self.wake().await
     }
 
     /// Whether the reader of the byte at `offset` is likely to need the disk.
@@ -98,7 +111,12 @@ impl Source for Seamed {
 
     fn read(self: Arc<Self>, range: Range<u64>, delivery: Delivery) -> Parts {
         if self.intent == Intent::Viewing {
-            self.original.excerpt.touch();
+            let Original { excerpt, rule, address, .. } = &*self.original;
+            excerpt.touch();
+            // It was only warmed.
+            if range.start == 0 && excerpt.pinned().is_none() {
+                rule.inbox.tell(address, Word::Played);
+            }
         }
         let reader = Reader { file: self, range, delivery, piece: None, from_disk: None };
         Box::pin(stream::try_unfold(reader, |mut reader| async move {
@@ -140,8 +158,7 @@ impl Reader {
                     self.range.start += part.len();
                     return Ok(Some(part));
                 }
-                // A file that stays open in the mount gets another try with its next read.
-                let real = file.wake().await.inspect_err(|_| *file.waking.lock() = None)?;
+                let real = file.real_file().await?;
                 original.excerpt.touch();
                 self.piece = None;
                 self.from_disk.insert(real.read(self.range.clone(), self.delivery))

@@ -38,7 +38,7 @@ impl Original {
     /// Ends the excerpt's readers, and has the file looked at anew.
     pub fn give_up(&self) {
         self.excerpt.supersede();
-        self.rule.inbox.tell(&self.address, Word::Differs);
+        self.rule.inbox.tell(&self.address, Word::Doubted);
     }
 
     async fn open(&self) -> Result<Arc<DiskFile>> {
@@ -51,9 +51,12 @@ impl Original {
     }
 }
 
+/// A film, its tag and its change time.
+type Version = (FilmId, Option<http::HeaderValue>, Option<(i64, i64)>);
+
 pub struct Wakes {
     /// However many wait for a stalled disk, each film has one call waiting there.
-    under_way: Mutex<HashMap<(FilmId, Option<http::HeaderValue>), Waking>>,
+    under_way: Mutex<HashMap<Version, Waking>>,
     lately_stirred: moka::sync::Cache<FilmId, ()>,
 }
 
@@ -67,7 +70,8 @@ impl Default for Wakes {
 impl Wakes {
     /// It goes on whether or not anybody waits for it.
     pub fn begin(self: &Arc<Self>, original: &Arc<Original>) -> Waking {
-        let key = (original.excerpt.id(), original.excerpt.meta().etag);
+        let excerpt = &original.excerpt;
+        let key = (excerpt.id(), excerpt.meta().etag, excerpt.note().map(|note| note.changed));
         let mut under_way = self.under_way.lock();
         let waking = under_way.entry(key.clone()).or_insert_with(|| {
             let (this, original) = (self.clone(), original.clone());
@@ -101,13 +105,15 @@ async fn stir(original: Arc<Original>, file: Arc<DiskFile>) {
 /// Whether an excerpt's bytes are those of `file`.
 ///
 /// A tag editor can write in place and put the modification time back. Only the change time shows that, but so
-/// does it a new owner or hard link. The bytes themselves then decide.
+/// does it a new owner or hard link. The bytes themselves then decide, provided that none is missing: a reader may
+/// have been sent one that can no longer be compared.
 pub async fn is_taken_from(excerpt: &Excerpt, file: &Arc<DiskFile>) -> Result<bool> {
-    if !excerpt.is_of(file.meta()) {
-        return Ok(false);
+    let Some(note) = excerpt.note().filter(|_| excerpt.is_of(file.meta())) else { return Ok(false) };
+    if note.changed == file.changed {
+        return Ok(true);
     }
-    let Some(note) = excerpt.note().filter(|note| note.changed != file.changed) else { return Ok(true) };
-    for span in excerpt.present() {
+    let Some(present) = excerpt.present_if_whole() else { return Ok(false) };
+    for span in present {
         let (mut parts, mut offset) = (file.clone().read(span.clone(), Delivery::Copies), span.start);
         let mut piece = None;
         while let Some(Part::Bytes(mut theirs)) = parts.try_next().await? {
