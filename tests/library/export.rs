@@ -90,6 +90,18 @@ fn subtitles_that_cannot_be_had_hold_up_no_others() {
 }
 
 #[test]
+fn an_export_that_lies_in_its_source_by_way_of_a_symlink_is_not_exported_again() {
+    let films = tempfile::tempdir().unwrap();
+    put_all(films.path(), &["a.mkv"]);
+    let sync = syncer("").settings(settings(&disk_source(films.path(), ""), "strmDir: $DIR/alias/strm"));
+    symlink(films.path(), sync.dir().join("alias")).unwrap();
+    for _ in 0..2 {
+        sync.run().success();
+    }
+    assert_eq!(names(films.path()), ["a.mkv", "strm/disk/a.mkv.strm"]);
+}
+
+#[test]
 fn a_dry_run_tells_what_would_change_and_writes_nothing() {
     let torbox = two_films();
     let sync = syncer(&torbox_source(&torbox, ""));

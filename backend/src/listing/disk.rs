@@ -2,13 +2,14 @@
 
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use rustix::fs::{AtFlags, unlinkat};
 use shared::paths::TargetPath;
+use tokio::sync::OnceCell;
 
 use super::{Child, Entry, Folders, folders_above};
 use crate::disk::{Folder, open_resolved};
@@ -22,12 +23,29 @@ const HOUSEKEEPING: [&str; 7] =
     ["lost+found", "@eaDir", "#recycle", "#snapshot", ".zfs", "$RECYCLE.BIN", "System Volume Information"];
 
 pub struct Disk {
-    pub folder: Arc<Folder>,
+    folder: Arc<Folder>,
     /// The library's own exports, which would otherwise come to hold themselves.
-    pub left_out: Vec<PathBuf>,
+    left_out: Vec<PathBuf>,
+    /// The same with their symlinks resolved, as a walk meets them.
+    really_left_out: OnceCell<Arc<[PathBuf]>>,
 }
 
 impl Disk {
+    pub fn new(folder: Arc<Folder>, left_out: Vec<PathBuf>) -> Self {
+        Self { folder, left_out, really_left_out: OnceCell::new() }
+    }
+
+    async fn really_left_out(&self) -> Result<Arc<[PathBuf]>> {
+        let resolve_all = async || {
+            let (root, mut exports) = (self.folder.resolve(&TargetPath::default()).await?, Vec::new());
+            for export in self.left_out.iter().cloned() {
+                exports.extend(self.folder.lanes.of(&export).run(move || Ok(real_path(&export))).await?);
+            }
+            Ok(exports.into_iter().filter(|export| !root.starts_with(export)).collect())
+        };
+        self.really_left_out.get_or_try_init(resolve_all).await.cloned()
+    }
+
     /// What is at `path` now. `None` for what the listing leaves out; `Missing` if it has gone.
     pub async fn look_at(&self, path: &TargetPath) -> Result<Option<Entry>> {
         if self.leaves_out(path) {
@@ -47,7 +65,8 @@ impl Disk {
                 }
             }
         }
-        Ok(entry.filter(|_| !self.left_out.iter().any(|export| real.starts_with(export))))
+        let left_out = self.really_left_out().await?;
+        Ok(entry.filter(|_| !left_out.iter().any(|export| real.starts_with(export))))
     }
 
     /// Deletes a file or an empty folder. Of a symlink it deletes the link.
@@ -76,7 +95,7 @@ impl Disk {
 
     async fn children(&self, folder: &TargetPath) -> Result<Vec<Child>> {
         let real = self.folder.resolve(folder).await?;
-        let (lane, left_out) = (self.folder.lanes.of(&real), self.left_out.clone());
+        let (lane, left_out) = (self.folder.lanes.of(&real), self.really_left_out().await?);
         let read = move || {
             let mut children = Vec::new();
             for found in fs::read_dir(real)? {
@@ -109,6 +128,11 @@ impl Folders for Disk {
         let read = tokio::time::timeout(FOLDER_TIMEOUT, self.children(folder)).await;
         read.map_err(|_| Error::new(Kind::TimedOut, "the disk does not answer").with_retry(Retry::Patiently))?
     }
+}
+
+/// With the symlinks resolved in as much of it as exists yet.
+fn real_path(path: &Path) -> Option<PathBuf> {
+    path.ancestors().find_map(|above| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?)))
 }
 
 /// `None` for devices, pipes and sockets.

@@ -37,7 +37,7 @@ pub struct Refresh {
 impl Shelf {
     /// The folders in `left_out` are never listed.
     pub fn of_disk(folder: Arc<Folder>, left_out: Vec<PathBuf>, kept: Arc<Kept>) -> Self {
-        Self { kept, holder: Holder::Disk(Disk { folder, left_out }) }
+        Self { kept, holder: Holder::Disk(Disk::new(folder, left_out)) }
     }
 
     pub fn of_provider(provider: Arc<dyn Provider>, kept: Arc<Kept>) -> Self {
