@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use axum::response::Response;
 use serde_json::{Value, json};
 
-use super::{PASSWORD, Site, State, TOKEN, USERNAME};
+use super::{PASSWORD, Site, State, TOKEN, USERNAME, sign};
 use crate::Request;
 use crate::names::{file_name, media_type};
 use crate::server::{html, json};
@@ -24,12 +24,11 @@ fn fail<T>(code: u16, message: &str) -> Result<T, Failure> {
     Err(Failure(code, message.to_owned()))
 }
 
-/// The numbers are those of `/api/me`.
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
-    User = 0,
-    Guest = 1,
-    Admin = 2,
+    User,
+    Guest,
+    Admin,
 }
 
 impl Site {
@@ -37,7 +36,6 @@ impl Site {
         let state = &mut *self.state.lock();
         let outcome = match (request.method.as_str(), request.path.as_str()) {
             ("POST", "/api/auth/login") => state.log_in(&request.json()),
-            ("GET", "/api/me") => state.me(request),
             ("POST", "/api/fs/get") => self.get(state, request),
             ("POST", "/api/fs/list") => self.list(state, request),
             ("POST", "/api/fs/link") => self.link(state, request),
@@ -53,7 +51,7 @@ impl Site {
 
     fn get(&self, state: &State, request: &Request) -> Result<Value, Failure> {
         let (path, is_folder) = state.locate(request)?;
-        let mut entry = self.describe(state, &path, is_folder);
+        let mut entry = self.describe(&path, is_folder);
         entry["raw_url"] = json!(if is_folder { String::new() } else { self.raw_url(state, &path, request) });
         entry["readme"] = json!("");
         entry["header"] = json!("");
@@ -76,9 +74,8 @@ impl Site {
         let per_page = number("per_page").unwrap_or(entries.len());
         let page =
             entries.iter().skip((number("page").unwrap_or(1) - 1).saturating_mul(per_page)).take(per_page);
-        let content: Vec<Value> = page
-            .map(|(name, &is_folder)| self.describe(state, &format!("{path}/{name}"), is_folder))
-            .collect();
+        let content: Vec<Value> =
+            page.map(|(name, &is_folder)| self.describe(&format!("{path}/{name}"), is_folder)).collect();
         let content = Some(content).filter(|content| !content.is_empty());
         Ok(json!({"content": content, "total": entries.len(), "readme": "", "header": "", "write": false}))
     }
@@ -97,7 +94,7 @@ impl Site {
         )
     }
 
-    fn describe(&self, state: &State, path: &str, is_folder: bool) -> Value {
+    fn describe(&self, path: &str, is_folder: bool) -> Value {
         let file = self.provider.file(path);
         let modified = file.as_ref().map_or(FOLDER_MODIFIED.to_owned(), |file| timestamp(file.modified));
         let kind = match media_type(path) {
@@ -111,7 +108,7 @@ impl Site {
             "is_dir": is_folder,
             "modified": modified,
             "created": modified,
-            "sign": if is_folder { String::new() } else { state.sign_for(path) },
+            "sign": if is_folder { String::new() } else { sign(TOKEN, path, 0) },
             "thumb": "",
             "type": kind,
             "hashinfo": "null",
@@ -148,14 +145,6 @@ impl State {
         self.failed_logins = 0;
         self.login_tokens.push(token.clone());
         Ok(json!({"token": token}))
-    }
-
-    fn me(&self, request: &Request) -> Result<Value, Failure> {
-        let role = self.role(request)?;
-        let base_path = Some(self.base_path(role)).filter(|path| !path.is_empty()).unwrap_or("/");
-        let username = [USERNAME, "guest", "admin"][role as usize];
-        let role = if self.options.role_is_array { json!([role as u8]) } else { json!(role as u8) };
-        Ok(json!({"id": 1, "username": username, "base_path": base_path, "role": role, "disabled": false}))
     }
 
     /// The full path that the body names, which is taken literally, and whether it is a folder.

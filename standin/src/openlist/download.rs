@@ -26,24 +26,6 @@ fn now() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-impl State {
-    fn needs_sign(&self, path: &str) -> bool {
-        !self.options.unsigned || self.password_for(path).is_some()
-    }
-
-    /// Empty where none is needed.
-    pub(super) fn sign_for(&self, path: &str) -> String {
-        let expires = self.options.sign_lifetime.map_or(0, |lifetime| (now() + lifetime).as_secs());
-        if self.needs_sign(path) { sign(TOKEN, path, expires) } else { String::new() }
-    }
-
-    fn accepts_sign(&self, path: &str, given: &str) -> bool {
-        let expires = given.rsplit_once(':').and_then(|(_, expires)| expires.parse::<u64>().ok());
-        let live = expires.filter(|&expires| expires == 0 || expires >= now().as_secs());
-        !self.needs_sign(path) || live.is_some_and(|expires| given == sign(TOKEN, path, expires))
-    }
-}
-
 impl Site {
     pub(super) async fn answer(self: Arc<Self>, call: Call) -> Response {
         let request = &call.request;
@@ -54,7 +36,7 @@ impl Site {
         };
         {
             let state = self.state.lock();
-            if !state.accepts_sign(path, &request.param("sign").unwrap_or_default()) {
+            if request.param("sign") != Some(sign(TOKEN, path, 0)) {
                 return html(401, "sign invalid or expired");
             }
             if state.look_up(path) != Ok(false) {
@@ -75,9 +57,8 @@ impl Site {
         if options.proxied {
             let scheme = request.header("x-forwarded-proto").unwrap_or("http");
             let host = request.header("x-forwarded-host").or(request.header("host")).unwrap_or_default();
-            let sign = state.sign_for(path);
-            let query = if sign.is_empty() { sign } else { format!("?sign={sign}") };
-            return format!("{scheme}://{host}/p{}{query}", encode_path(path).replace("%2B", "+"));
+            let sign = sign(TOKEN, path, 0);
+            return format!("{scheme}://{host}/p{}?sign={sign}", encode_path(path).replace("%2B", "+"));
         }
         let bound_to_agent = options.links.bound_to_agent || options.fixed_agent.is_some();
         let terms = LinkTerms { bound_to_agent, ..options.links.clone() };

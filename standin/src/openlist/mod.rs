@@ -14,7 +14,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -40,20 +39,12 @@ pub struct Options {
     pub links: LinkTerms,
     /// The provider's links work only with this User-Agent, which only `/api/fs/link` reveals.
     pub fixed_agent: Option<String>,
-    /// Turns `sign_all` off, so that only folders with a password need a sign.
-    pub unsigned: bool,
-    /// How long a sign lasts; by default for ever.
-    pub sign_lifetime: Option<Duration>,
     /// A request with no token is the guest's rather than refused.
     pub guest: bool,
     /// The base path of the guest and of [`USERNAME`].
     pub base_path: String,
     /// Passwords by folder. The admin needs none.
     pub folder_passwords: HashMap<String, String>,
-    /// Every lookup fails with code 500 and this message, such as `storage not init`.
-    pub failure: Option<String>,
-    /// `/api/me` gives `role` as an array rather than a number.
-    pub role_is_array: bool,
 }
 
 #[derive(Default)]
@@ -136,9 +127,6 @@ impl OpenList {
 impl State {
     /// Whether a full path is a folder, or the message of the failed lookup.
     fn look_up(&self, path: &str) -> Result<bool, String> {
-        if let Some(message) = &self.options.failure {
-            return Err(message.clone());
-        }
         let Some((folder, name)) = path.rsplit_once('/') else { return Ok(true) };
         if let Some(&is_folder) = self.folders.get(folder).and_then(|entries| entries.get(name)) {
             return Ok(is_folder);

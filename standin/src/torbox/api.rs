@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use axum::response::Response;
 use serde_json::{Value, json};
 
-use super::{API_PATH, Account, Endpoint, Failure, Kind, TorBox};
+use super::{API_PATH, Account, Endpoint, Failure, Kind, LINK_LIFETIME, TorBox};
 use crate::Request;
 use crate::server::{WithHeader, html, json, redirect, reply};
 use crate::upstream::LinkTerms;
@@ -115,7 +115,7 @@ impl Account {
             Some(index) => Some(self.queued.remove(index).1),
             None => endpoints.iter().find_map(|endpoint| self.lasting.get(endpoint)).copied(),
         };
-        failure.filter(|failure| *failure != Failure::None).map_or(Ok(()), Err)
+        failure.map_or(Ok(()), Err)
     }
 
     fn list(&mut self, kind: Kind, request: &Request) -> Result<Response, Failure> {
@@ -146,7 +146,7 @@ impl Account {
         if self.cdn.file(&path).is_none() {
             self.cdn.put(&path, file.content.clone());
         }
-        let terms = LinkTerms { lifetime: Some(self.link_lifetime), ..LinkTerms::default() };
+        let terms = LinkTerms { lifetime: Some(LINK_LIFETIME), ..LinkTerms::default() };
         let query =
             url::form_urlencoded::Serializer::new(String::new()).append_pair("token", &self.key).finish();
         let url = self.cdn_url.clone() + &self.cdn.issue_link(&path, &query, &terms, "");
@@ -178,7 +178,7 @@ impl Failure {
                 Self::RateLimited(None).into_response().with("retry-after", seconds)
             }
             Self::EmptyData => success("[]"),
-            Self::NullData | Self::None => success("null"),
+            Self::NullData => success("null"),
             Self::CutJson => {
                 reply(200, "application/json", r#"{"success":true,"error":null,"data":[{"id":1,"na"#)
             }

@@ -38,7 +38,7 @@ pub(super) struct File {
 /// not a position.
 #[derive(Clone, Debug)]
 pub struct Download {
-    name: Option<String>,
+    name: String,
     pub(super) files: Vec<File>,
     pub(super) ready: bool,
     overrides: Map<String, Value>,
@@ -47,12 +47,7 @@ pub struct Download {
 impl Download {
     /// A finished download with no files yet.
     pub fn new(name: &str) -> Self {
-        Self { name: Some(name.to_owned()), ..Self::named_by_hash() }
-    }
-
-    /// One whose name is just its hash.
-    pub fn named_by_hash() -> Self {
-        Self { name: None, files: Vec::new(), ready: true, overrides: Map::new() }
+        Self { name: name.to_owned(), files: Vec::new(), ready: true, overrides: Map::new() }
     }
 
     /// Adds a file. `name` is its path within the download, which as a rule begins with the download's name.
@@ -85,7 +80,7 @@ impl Download {
         let mut described = json!({
             "id": id,
             "hash": hash,
-            "name": self.name.as_ref().unwrap_or(&hash),
+            "name": self.name,
             "size": self.files.iter().map(|file| file.content.len()).sum::<u64>(),
             "active": !self.ready,
             "created_at": CREATED,

@@ -54,8 +54,6 @@ pub enum Endpoint {
 /// A scripted answer of the API.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// The usual answer, to let one call by in a queue.
-    None,
     /// This status with an error code in the envelope, such as `(500, "DATABASE_ERROR")`.
     Error(u16, &'static str),
     /// This status with an HTML page, as from a gateway or Cloudflare.
@@ -91,7 +89,6 @@ struct Account {
     rate_limit: (usize, Duration),
     recent_calls: VecDeque<Instant>,
     rate_limited: usize,
-    link_lifetime: Duration,
     queued: Vec<(Endpoint, Failure)>,
     lasting: HashMap<Endpoint, Failure>,
     counts: HashMap<Endpoint, usize>,
@@ -129,7 +126,6 @@ impl TorBox {
             rate_limit: RATE_LIMIT,
             recent_calls: VecDeque::new(),
             rate_limited: 0,
-            link_lifetime: LINK_LIFETIME,
             queued: Vec::new(),
             lasting: HashMap::new(),
             counts: HashMap::new(),
@@ -210,11 +206,6 @@ impl TorBox {
     /// Sets how many calls are allowed in any window of time (300 a minute). More get 429 with no `Retry-After`.
     pub fn set_rate_limit(&self, calls: usize, window: Duration) {
         self.account.lock().rate_limit = (calls, window);
-    }
-
-    /// Sets the life of new CDN links (half an hour).
-    pub fn set_link_lifetime(&self, lifetime: Duration) {
-        self.account.lock().link_lifetime = lifetime;
     }
 
     /// Adds a failure for one call to an endpoint, after those that are queued for it already.
