@@ -10,5 +10,6 @@ mod mounted_disk;
 mod openlist;
 mod outages;
 mod rig;
+mod state;
 mod torbox;
 mod webdav;
