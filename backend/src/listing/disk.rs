@@ -38,7 +38,7 @@ impl Disk {
     async fn really_left_out(&self) -> Result<Arc<[PathBuf]>> {
         let resolve_all = async || {
             let (root, mut exports) = (self.folder.resolve(&TargetPath::default()).await?, Vec::new());
-            for export in self.left_out.iter().cloned() {
+            for export in self.left_out.clone() {
                 exports.extend(self.folder.lanes.of(&export).run(move || Ok(real_path(&export))).await?);
             }
             Ok(exports.into_iter().filter(|export| !root.starts_with(export)).collect())
