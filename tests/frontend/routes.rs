@@ -75,6 +75,21 @@ async fn no_spelling_of_a_stream_reaches_jellyfins_anonymous_route() {
 }
 
 #[tokio::test]
+async fn no_file_name_takes_a_barred_user_to_embys_catch_all() {
+    let rig = Rig::start(Flavour::Emby49);
+    let (id, bob) =
+        (&rig.film.id, rig.server.add_user_with("bob", Policy { playback: false, ..Policy::default() }));
+    for (path, status) in [
+        (format!("/Videos/{id}/lyrics"), 403),
+        (format!("/Videos/{id}/subtitles"), 403),
+        (format!("/Audio/{id}/index.bif"), 403),
+        (format!("/Videos/+{id}/Film.mkv"), 400),
+    ] {
+        assert_eq!(refusal(&rig.get_as(&bob, &format!("{path}?Static=true")).await), status, "{path}");
+    }
+}
+
+#[tokio::test]
 async fn the_version_asked_for_plays_and_an_unknown_one_is_an_error() {
     for rig in Rig::each("") {
         let wide = rig.server.add_version(&rig.film, Item::movie("/media/Film 4K.mkv").width(3840));
@@ -108,6 +123,7 @@ async fn what_the_server_makes_itself_passes_through() {
             (format!("/Videos/{id}/{source}/Attachments/3/Stream"), "attachment"),
             (format!("/Videos/{id}/AdditionalParts"), "api"),
             (format!("/Videos/{id}/index.bif"), "other"),
+            (format!("/Videos/{id}/AlternateSources"), "other"),
             (format!("/Items/{id}/RemoteImages/Download"), "other"),
             (format!("/Videos/{id}/stream.ts?VideoCodec=h264"), "transcode"),
             (format!("/Videos/{id}/stream?Static=true&LiveStreamId=7"), "live"),

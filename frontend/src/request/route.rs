@@ -11,19 +11,12 @@ use shared::media_type::{self, Kind};
 
 use super::{ItemId, fold, is_one_of};
 
-/// What else the servers have directly under `/Videos/{id}/` and `/Audio/{id}/`.
-const NOT_MEDIA: [&str; 10] = [
-    "master.m3u8",
-    "main.m3u8",
-    "live.m3u8",
-    "subtitles.m3u8",
-    "live_subtitles.m3u8",
-    "index.bif",
-    "additionalparts",
-    "alternatesources",
-    "subtitles",
-    "lyrics",
-];
+/// What both servers surely have directly under `/Videos/{id}/` and `/Audio/{id}/`. Any other name may reach
+/// Emby's catch-all, and with `Static=true` give the original.
+const PLAYLISTS: [&str; 2] = ["master.m3u8", "main.m3u8"];
+/// The same, under `/Videos/{id}/` only.
+const VIDEO_PARTS: [&str; 5] =
+    ["live.m3u8", "subtitles.m3u8", "live_subtitles.m3u8", "index.bif", "additionalparts"];
 
 /// A path with one of these segments may answer with items and their sources.
 const ITEM_ROUTES: [&str; 7] =
@@ -106,9 +99,12 @@ fn match_path(path: &str) -> Route {
         Some(item) => Route::Media(MediaRoute { item, form, is_video: is(family, "videos") }),
         None => Route::Malformed,
     };
-    if is_one_of(third, &["videos", "audio"]) && !is_one_of(last, &NOT_MEDIA) {
+    let is_audio = is(third, "audio");
+    if (is_audio || is(third, "videos") && !is_one_of(last, &VIDEO_PARTS)) && !is_one_of(last, &PLAYLISTS) {
         match form_of(last) {
-            Form::AnyName { .. } if ItemId::parse(second).is_none() => {}
+            // Emby may read `+12` as an id, but not a word.
+            Form::AnyName { .. } if ItemId::parse(second).is_none() && !second.contains(char::is_numeric) => {
+            }
             form => return media(third, second, form),
         }
     }
