@@ -29,15 +29,16 @@ impl Chart {
         let steps = samples.len().max(LEAST_SAMPLES) - 1;
         let scale =
             round_scale(samples.iter().map(|sample| sample.sent.max(sample.fetched)).max().unwrap_or(0));
-        let area = |rate: fn(&Sample) -> u64| {
+        let line = |rate: fn(&Sample) -> u64| {
             let points = samples.iter().enumerate().map(|(age, sample)| {
                 let x = CHART_WIDTH * (1.0 - age as f64 / steps as f64);
-                format!("L{x:.1} {:.1}", CHART_HEIGHT * (1.0 - rate(sample) as f64 / scale as f64))
+                let y = CHART_HEIGHT * (1.0 - rate(sample) as f64 / scale as f64);
+                format!("{}{x:.1} {y:.1}", if age == 0 { 'M' } else { 'L' })
             });
-            format!("M{CHART_WIDTH} {CHART_HEIGHT}{}V{CHART_HEIGHT}", points.collect::<String>())
+            points.collect()
         };
         let span = SAMPLE_INTERVAL * steps as u32;
-        Self { sent: area(|sample| sample.sent), fetched: area(|sample| sample.fetched), scale, span }
+        Self { sent: line(|sample| sample.sent), fetched: line(|sample| sample.fetched), scale, span }
     }
 }
 
@@ -80,6 +81,6 @@ mod tests {
     #[test]
     fn the_chart_has_the_present_at_its_right_and_a_round_scale() {
         let chart = Chart::of(&[Sample { sent: 3_125_000, fetched: 0 }, Sample::default()]);
-        assert_eq!((chart.scale * 8, &*chart.sent), (50_000_000, "M600 100L600.0 50.0L580.0 100.0V100"));
+        assert_eq!((chart.scale * 8, &*chart.sent), (50_000_000, "M600.0 50.0L580.0 100.0"));
     }
 }

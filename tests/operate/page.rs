@@ -32,6 +32,11 @@ async fn it_shows_a_viewing_with_names_as_text_at_any_width_and_revokes_it() {
         assert_eq!(browser.evaluate("document.documentElement.scrollWidth <= innerWidth"), true, "{width}");
     }
 
+    let lines = "const range = document.createRange();
+                 range.selectNodeContents(document.querySelector('.viewing small'));
+                 range.getClientRects().length";
+    assert_eq!(browser.evaluate(lines), 1, "the address is broken up on a phone");
+
     browser.click("#viewings a.button");
     browser.wait_for(&format!("Revoke {MARKUP}?"));
     assert_eq!(status(&link).await, 206);

@@ -13,7 +13,7 @@ async fn the_stream_limit_counts_films_of_one_viewer_and_not_ranges() {
     let reelgate = site.run("Limits: { streams: 1 }");
     let link = site.link(&reelgate, &first, &site.alice).await;
     let ranges = (Paused::on(&link).await, Paused::on(&link).await);
-    assert_has(&text(&site.admin.url()).await, &["alice", "First.mkv", "2 open"]);
+    assert_has(&text(&site.admin.url()).await, &["alice", "First.mkv", "2 ranges"]);
 
     let other = site.link(&reelgate, &second, &site.alice).await;
     assert_eq!(status(&other).await, 429);
