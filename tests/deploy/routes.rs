@@ -80,6 +80,9 @@ fn downloads_playback_info_and_item_answers_go_to_the_frontend() {
         "/Movies/Recommendations?%46ields=MediaSources",
         "/Playlists/4/Items",
         "/Trailers",
+        "/Users/1/Suggestions",
+        "/LiveTv/Recordings/12",
+        "/Shows/NextUp?Fields%3DMediaSources",
         "/Sessions",
     ];
     recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
