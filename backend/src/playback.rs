@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use http::header::{self, HeaderValue};
 use http::{Method, StatusCode};
-use shared::link::{EXTENSION_HEADER, Link, Purpose, Target};
+use shared::link::{EXTENSION_HEADER, Fallbacks, Link, Purpose, Target};
 use shared::media_type;
 use shared::paths::TargetPath;
 use shared::serve::{self, Peer, Request, Response};
@@ -79,11 +79,12 @@ impl Playback<'_> {
         };
         let outlet = Outlet::new(backend.monitor.clone(), self.peer, Some(ticket));
         let wanted = Wanted::of(self.request.method(), self.request.headers());
-        let takes_clips = link.claims.purpose == Purpose::Play;
+        let takes_clips =
+            link.claims.purpose == Purpose::Play && link.claims.fallbacks != Fallbacks::default();
         let is_from_first_byte = matches!(wanted.first_bytes(), FirstBytes::Between { start: 0, .. });
         let ticket = outlet.ticket().filter(|_| takes_clips);
         match ticket.map(|ticket| (ticket, ticket.showing(is_from_first_byte))) {
-            Some((ticket, None)) => self.start(ticket, &wanted, &outlet).await,
+            Some((ticket, None)) => Box::pin(self.start(ticket, &wanted, &outlet)).await,
             Some((_, Some(Showing::Clip(clip)))) => Box::pin(self.play_clip(clip, &wanted, &outlet)).await,
             _ => self.play_film(&wanted, &outlet).await,
         }

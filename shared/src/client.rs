@@ -33,7 +33,15 @@ pub fn describe(error: reqwest::Error) -> String {
     while let Some(deeper) = cause.source() {
         cause = deeper;
     }
-    cause.to_string()
+    without_host_names(cause.to_string())
+}
+
+/// rustls quotes the name that was asked for and those that the certificate has.
+fn without_host_names(cause: String) -> String {
+    match cause.contains("not valid for name") {
+        true => "its TLS certificate is for another host name".to_owned(),
+        false => cause,
+    }
 }
 
 /// Where a response redirects to.
@@ -67,4 +75,19 @@ pub async fn read_reply(mut response: reqwest::Response) -> Result<Bytes, ReplyE
         body.extend_from_slice(&chunk);
     }
     Ok(body.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_certificate_for_another_name_gives_neither_name_away() {
+        let mismatch = rustls::Error::InvalidCertificate(rustls::CertificateError::NotValidForNameContext {
+            expected: "cdn.hidden.example".try_into().unwrap(),
+            presented: vec!["other.hidden.example".to_owned()],
+        });
+        assert!(mismatch.to_string().contains("hidden"));
+        assert!(!without_host_names(mismatch.to_string()).contains("hidden"));
+    }
 }

@@ -38,6 +38,14 @@ async fn a_viewer_who_began_the_clip_keeps_it_until_starting_anew() {
 }
 
 #[tokio::test]
+async fn a_link_with_no_clips_gets_the_film_beside_a_playing_clip() {
+    let rig = Rig::start("");
+    rig.put("missing.mp4", 500).assert_whole(&body(ask(&rig, "a.mkv", Purpose::Play, "0-").await, 206).await);
+    let (film, plain) = (rig.put("a.mkv", 900), rig.link_with("a.mkv", &claims("ann")));
+    film.assert_range(100..900, &body(follow(&rig, &plain, "100-").await, 206).await);
+}
+
+#[tokio::test]
 async fn seeks_downloads_and_library_links_get_the_real_status() {
     let rig = Rig::start("");
     assert_eq!(ask(&rig, "a.mkv", Purpose::Play, "0-").await.status(), 404, "the clip is missing too");

@@ -13,7 +13,7 @@ use shared::time::UnixTime;
 use super::contents::{Found, Piece};
 use super::film::{Film, Standing, State};
 use super::{driver, plan};
-use crate::disk::{OpenFile, Promise};
+use crate::disk::{OpenFile, Promise, open_cached};
 use crate::error::{Error, Kind, Result};
 use crate::source::{CacheOutcome, Delivery, Intent, Meta, Part, Parts, Source};
 
@@ -242,8 +242,13 @@ impl Film {
             return Ok(file);
         }
         let (path, lane) = (self.folder.join(piece.file_name()), self.cache.lane.clone());
-        let open = move || Ok(OpenFile::new(File::open(path)?, lane, Promise::AppendOnly));
-        let file = Box::pin(self.cache.lane.run(open)).await?;
+        let file = match lane.is_local.then(|| open_cached(&path)).flatten() {
+            Some(file) => OpenFile::new(file, lane, Promise::AppendOnly),
+            None => {
+                let open = move || Ok(OpenFile::new(File::open(path)?, lane, Promise::AppendOnly));
+                Box::pin(self.cache.lane.run(open)).await?
+            }
+        };
         self.cache.open_pieces.keep(key, file.clone());
         Ok(file)
     }

@@ -14,7 +14,7 @@ use super::pages;
 use crate::error::{Error, Result};
 use crate::source::{Delivery, Part};
 
-/// Up to here, a copy that goes out with the headers costs less than `sendfile`.
+/// Up to here, one copy that goes out with the headers takes fewer calls than `sendfile`, and is no slower.
 const COPY_BYTES: u64 = 128 * 1024;
 
 /// A read on a lane pays for two changes of thread, so it takes more.
@@ -143,6 +143,8 @@ impl SpanFile for OpenFile {
 impl Drop for OpenFile {
     /// The last close of a deleted film frees its blocks, which takes a while on any disk.
     fn drop(&mut self) {
-        self.lane.dispose(self.file.take());
+        if !(self.is_local() && self.file().metadata().is_ok_and(|file| file.nlink() > 0)) {
+            self.lane.dispose(self.file.take());
+        }
     }
 }

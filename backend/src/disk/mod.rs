@@ -18,6 +18,7 @@ use shared::paths::TargetPath;
 
 pub use self::file::{OpenFile, Promise};
 pub use self::lanes::{Lane, Lanes};
+pub use self::pages::open_cached;
 pub use self::recent::Recent;
 pub use self::resolve::open_resolved;
 use crate::error::{Error, Kind, Result};

@@ -12,7 +12,16 @@ mod linux {
     use std::io;
     use std::ops::Range;
     use std::os::fd::AsRawFd;
+    use std::path::Path;
     use std::sync::OnceLock;
+
+    use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+
+    /// Opens a file of our own on a local disk, if the kernel has every name on the way in memory (Linux 5.12).
+    pub fn open_cached(path: &Path) -> Option<File> {
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
+    }
 
     /// Up to `most` bytes, if they can be had without waiting.
     #[allow(unsafe_code, reason = "the safe wrapper would have the buffer zeroed first")]
@@ -70,6 +79,11 @@ mod elsewhere {
     use std::fs::File;
     use std::io;
     use std::ops::Range;
+    use std::path::Path;
+
+    pub fn open_cached(_: &Path) -> Option<File> {
+        None
+    }
 
     pub fn read_cached(_: &File, _: u64, _: usize) -> Option<Vec<u8>> {
         None

@@ -55,7 +55,7 @@ impl Survey {
 
 /// What an empty answer is met with, where there were files before.
 pub fn suddenly_empty() -> Error {
-    let text = "it is suddenly empty, so its files stay; if that is right, run `reelgate library sync --allow-empty`";
+    let text = "it is suddenly empty, so its files stay; if that is right, run `reelgate library sync` or `reelgate preload` with --allow-empty";
     Error::new(Kind::Upstream, text)
 }
 

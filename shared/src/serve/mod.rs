@@ -59,5 +59,10 @@ pub fn json(status: StatusCode, value: &serde_json::Value) -> Response {
 
 /// `{"error": "…"}`. The message must hold no secret.
 pub fn error(status: StatusCode, message: impl std::fmt::Display) -> Response {
-    json(status, &serde_json::json!({ "error": message.to_string() }))
+    let mut response = json(status, &serde_json::json!({ "error": message.to_string() }));
+    // RFC 9110 §15.5.2 wants a challenge. No browser asks for a password for this scheme.
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Reelgate"));
+    }
+    response
 }

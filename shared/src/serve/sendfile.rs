@@ -143,17 +143,17 @@ impl State {
         let queued = self.spans.front_mut().expect("the placeholder was matched to it");
         ready!(queued.poll_resident(cx))?;
         let FileSpan { file, range } = &mut queued.span;
-        let sent = ready!(poll_io(socket, cx, || file.check().and_then(|()| system::send_file(
-            socket,
-            file.file(),
-            range
-        ))))?;
+        let send = || file.check().and_then(|()| system::send_file(socket, file.file(), range));
+        let sent = ready!(poll_io(socket, cx, send))?;
         if sent == 0 {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
         }
         range.start += sent as u64;
         if range.is_empty() {
             self.spans.pop_front();
+        } else {
+            // Trying again at once would send each little that the client takes, a call at a time.
+            let _ = socket.try_io(Interest::WRITABLE, || system::has_room(socket));
         }
         self.unacknowledged += sent;
         Poll::Ready(Ok(sent))
@@ -195,6 +195,7 @@ fn poll_io(
 
 #[cfg(target_os = "linux")]
 mod system {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
     use rustix::net::SendFlags;
 
     use super::*;
@@ -212,6 +213,14 @@ mod system {
             (range.end - range.start) as usize,
         )?)
     }
+
+    /// `WouldBlock` until a good part of the send buffer is free. The kernel then owes us an event.
+    pub fn has_room(socket: &TcpStream) -> io::Result<()> {
+        match poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&Timespec::default()))? {
+            0 => Err(io::ErrorKind::WouldBlock.into()),
+            _ => Ok(()),
+        }
+    }
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -224,6 +233,10 @@ mod system {
 
     pub fn send_file(_: &TcpStream, _: &File, _: &Range<u64>) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn has_room(_: &TcpStream) -> io::Result<()> {
+        Ok(())
     }
 }
 

@@ -57,7 +57,8 @@ pub(super) fn prefixed(prefix: &[OsString], program: &Path) -> Command {
         }
         None => Command::new(program),
     };
-    for name in PROXY_VARIABLES {
+    // A developer's own key would give every backend a source at the real TorBox.
+    for name in PROXY_VARIABLES.into_iter().chain(["TORBOX_API_KEY"]) {
         command.env_remove(name);
     }
     command
