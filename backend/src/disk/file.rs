@@ -20,6 +20,9 @@ const COPY_BYTES: u64 = 128 * 1024;
 /// A read on a lane pays for two changes of thread, so it takes more.
 const LANE_READ_BYTES: u64 = 256 * 1024;
 
+/// How much of a cold file is read in before it is sent.
+const LOAD_BYTES: u64 = 2 << 20;
+
 /// What must still hold for bytes that were just read to be the right ones.
 pub enum Promise {
     /// The file has not been written since it looked like this.
@@ -78,9 +81,12 @@ impl OpenFile {
     pub async fn part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Part> {
         let first = |most: u64| range.start..range.end.min(range.start.saturating_add(most));
         if self.is_local() && delivery == Delivery::Spans && range.end - range.start > COPY_BYTES {
-            let range = first(FileSpan::MAX_BYTES as u64);
+            let mut range = first(FileSpan::MAX_BYTES as u64);
             if !self.is_resident(range.clone()) {
-                self.clone().load_pages(range.clone()).await?;
+                range = first(LOAD_BYTES);
+                if !self.is_resident(range.clone()) {
+                    Box::pin(self.clone().load_pages(range.clone())).await?;
+                }
             }
             return Ok(Part::Span(FileSpan { file: self.clone(), range }));
         }
@@ -96,7 +102,7 @@ impl OpenFile {
             this.settle(this.file().read_exact_at(&mut bytes, range.start))?;
             Ok(Part::Bytes(bytes.into()))
         };
-        self.lane.run(read).await
+        Box::pin(self.lane.run(read)).await
     }
 
     async fn load_pages(self: Arc<Self>, range: Range<u64>) -> Result<()> {

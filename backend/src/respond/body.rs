@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::{TryStreamExt, stream};
 use shared::monitor::Monitor;
-use shared::serve::{Body, Chunk, Peer, SpanQueue};
+use shared::serve::{Body, Chunk, Meter, Peer, SpanQueue};
 
 use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Part, Parts};
@@ -14,18 +14,49 @@ use crate::viewings::Ticket;
 /// Where a body goes, and on whose account.
 #[derive(Clone)]
 pub struct Outlet {
-    pub monitor: Arc<Monitor>,
     spans: Option<SpanQueue>,
+    account: Arc<Account>,
+}
+
+struct Account {
+    monitor: Arc<Monitor>,
     ticket: Option<Ticket>,
+}
+
+impl Account {
+    fn count_bytes(&self, bytes: u64) {
+        self.monitor.sent_bytes.inc_by(bytes);
+        if let Some(ticket) = &self.ticket {
+            ticket.count(bytes);
+        }
+    }
+}
+
+impl Meter for Account {
+    fn allow(&self) -> io::Result<()> {
+        match self.ticket.as_ref().is_some_and(Ticket::is_revoked) {
+            true => Err(io::Error::other("the link was revoked")),
+            false => Ok(()),
+        }
+    }
+
+    fn count(&self, bytes: u64) {
+        self.monitor.sendfile_bytes.inc_by(bytes);
+        self.count_bytes(bytes);
+    }
 }
 
 impl Outlet {
     pub fn new(monitor: Arc<Monitor>, peer: &Peer, ticket: Option<Ticket>) -> Self {
-        Self { monitor, spans: peer.spans.clone(), ticket }
+        Self { spans: peer.spans.clone(), account: Arc::new(Account { monitor, ticket }) }
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.account.monitor
     }
 
     pub fn ticket(&self) -> Option<&Ticket> {
-        self.ticket.as_ref()
+        self.account.ticket.as_ref()
     }
 
     pub(super) fn delivery(&self) -> Delivery {
@@ -34,23 +65,16 @@ impl Outlet {
 
     /// Waits for the first part, whose failure can still become a status.
     pub(super) async fn body(&self, mut parts: Parts, length: Option<u64>) -> Result<Body> {
-        let unpaced = self.ticket.as_ref().is_none_or(|ticket| ticket.portion().is_none());
+        let unpaced = self.ticket().is_none_or(|ticket| ticket.portion().is_none());
         match parts.try_next().await? {
             Some(Part::Bytes(all)) if unpaced && Some(all.len() as u64) == length => {
-                self.count(all.len() as u64);
+                self.account.count_bytes(all.len() as u64);
                 Ok(Body::Full(all))
             }
             next => {
                 let flow = Flow { outlet: self.clone(), parts, next, left: length };
                 Ok(Body::stream(stream::try_unfold(flow, Flow::advance)))
             }
-        }
-    }
-
-    fn count(&self, bytes: u64) {
-        self.monitor.sent_bytes.inc_by(bytes);
-        if let Some(ticket) = &self.ticket {
-            ticket.count(bytes);
         }
     }
 }
@@ -68,27 +92,27 @@ impl Flow {
             Ok(Some(part)) => part,
             Ok(None) => return Ok(None),
             Err(error) => {
-                self.outlet.monitor.failure(self.outlet.ticket().map_or("a transfer", Ticket::name), &error);
+                self.outlet
+                    .monitor()
+                    .failure(self.outlet.ticket().map_or("a transfer", Ticket::name), &error);
                 return Err(error.into());
             }
         };
-        if let Some(ticket) = &self.outlet.ticket {
-            if let Some(portion) = ticket.portion() {
-                self.next = part.split_off(portion);
-                ticket.pace(part.len()).await;
-            }
-            if ticket.is_revoked() {
-                return Err(io::Error::other("the link was revoked"));
-            }
+        let Outlet { spans, account } = &self.outlet;
+        if let Some(ticket) = &account.ticket
+            && let Some(portion) = ticket.portion()
+        {
+            self.next = part.split_off(portion);
+            Box::pin(ticket.pace(part.len())).await;
         }
-        self.outlet.count(part.len());
+        account.allow()?;
         self.left = self.left.map(|left| left - part.len());
-        let chunk = match (part, &self.outlet.spans) {
-            (Part::Bytes(bytes), _) => bytes.into(),
-            (Part::Span(span), Some(spans)) => {
-                self.outlet.monitor.sendfile_bytes.inc_by(span.range.end - span.range.start);
-                spans.push(span)
+        let chunk = match (part, spans) {
+            (Part::Bytes(bytes), _) => {
+                account.count_bytes(bytes.len() as u64);
+                bytes.into()
             }
+            (Part::Span(span), Some(spans)) => spans.push(span, account.clone()),
             (Part::Span(_), None) => return Err(io::Error::other("a span came in place of bytes")),
         };
         Ok(Some((chunk, self)))

@@ -96,7 +96,7 @@ async fn answer(source: Arc<dyn Source>, asked: &Asked<'_>, outlet: &Outlet) -> 
     if let Some(outcome) = source.cache_outcome(ranges[0].clone()) {
         let (shown, label) = outcome.names();
         headers.insert(X_CACHE, HeaderValue::from_static(shown));
-        outlet.monitor.cache_requests.count(label);
+        outlet.monitor().cache_requests.count(label);
     }
     let delivery = outlet.delivery();
     let (parts, body_length) = match &ranges[..] {

@@ -274,13 +274,6 @@ impl Ticket {
     }
 }
 
-impl Clone for Ticket {
-    fn clone(&self) -> Self {
-        self.viewing.open_responses.fetch_add(1, Relaxed);
-        Self { viewing: self.viewing.clone(), store: self.store.clone(), ..*self }
-    }
-}
-
 impl Drop for Ticket {
     fn drop(&mut self) {
         self.viewing.open_responses.fetch_sub(1, Relaxed);

@@ -13,7 +13,7 @@ use http::header::{self, HeaderValue};
 
 pub use self::body::{Body, Chunk};
 pub use self::listener::{MAX_HEAD_BYTES, MAX_URL_BYTES, Server};
-pub use self::sendfile::{FileSpan, SpanFile, SpanQueue};
+pub use self::sendfile::{FileSpan, Meter, SpanFile, SpanQueue};
 pub use self::tls::Certificate;
 use crate::net::{self, Networks};
 

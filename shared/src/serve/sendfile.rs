@@ -43,18 +43,27 @@ pub trait SpanFile: Send + Sync {
     fn load(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'static, io::Result<()>>;
 }
 
+/// On whose account a span goes out. A slow viewer takes minutes over one, so it is asked at every write.
+pub trait Meter: Send + Sync {
+    /// Fails if no more may be sent.
+    fn allow(&self) -> io::Result<()>;
+
+    fn count(&self, bytes: u64);
+}
+
 pub struct FileSpan {
     pub file: Arc<dyn SpanFile>,
     pub range: Range<u64>,
 }
 
 impl FileSpan {
-    pub const MAX_BYTES: usize = 2 << 20;
+    pub const MAX_BYTES: usize = 8 << 20;
 }
 
 struct Queued {
     /// Shrinks as it is sent.
     span: FileSpan,
+    meter: Arc<dyn Meter>,
     seen_resident: Instant,
     loading: Option<BoxFuture<'static, io::Result<()>>>,
 }
@@ -107,10 +116,10 @@ impl SpanQueue {
 
     /// Queues a span of 1 to [`FileSpan::MAX_BYTES`] bytes that was just seen to be resident.
     /// The chunk must be the body's next one.
-    pub fn push(&self, span: FileSpan) -> Chunk {
+    pub fn push(&self, span: FileSpan, meter: Arc<dyn Meter>) -> Chunk {
         let remaining = (span.range.end - span.range.start) as usize;
         assert!((1..=FileSpan::MAX_BYTES).contains(&remaining), "a span of {remaining} bytes");
-        self.0.lock().spans.push_back(Queued { span, seen_resident: Instant::now(), loading: None });
+        self.0.lock().spans.push_back(Queued { span, meter, seen_resident: Instant::now(), loading: None });
         Chunk(Content::Span(Placeholder { remaining, queue: self.clone() }))
     }
 
@@ -142,12 +151,14 @@ impl State {
         ready!(socket.poll_write_ready(cx))?;
         let queued = self.spans.front_mut().expect("the placeholder was matched to it");
         ready!(queued.poll_resident(cx))?;
+        queued.meter.allow()?;
         let FileSpan { file, range } = &mut queued.span;
         let send = || file.check().and_then(|()| system::send_file(socket, file.file(), range));
         let sent = ready!(poll_io(socket, cx, send))?;
         if sent == 0 {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
         }
+        queued.meter.count(sent as u64);
         range.start += sent as u64;
         if range.is_empty() {
             self.spans.pop_front();
@@ -274,6 +285,14 @@ mod tests {
         }
     }
 
+    impl Meter for Plain {
+        fn allow(&self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn count(&self, _: u64) {}
+    }
+
     /// What a client receives for a body of two spans with real bytes between them.
     async fn received(hyper_copies: bool) -> String {
         let mut file = tempfile::tempfile().unwrap();
@@ -285,7 +304,7 @@ mod tests {
         let socket =
             Socket::new(listener.accept().await.unwrap().0, Some(queue.clone()), Duration::from_secs(60));
         let service = hyper::service::service_fn(move |_| {
-            let span = |range| Ok(queue.push(FileSpan { file: file.clone(), range }));
+            let span = |range| Ok(queue.push(FileSpan { file: file.clone(), range }, file.clone()));
             let chunks = [span(2..5), Ok(bytes::Bytes::from("-").into()), span(7..10)];
             let mut response = Response::new(Body::stream(futures_util::stream::iter(chunks)));
             response.headers_mut().insert("content-length", 7.into());
