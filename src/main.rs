@@ -37,7 +37,11 @@ fn main() -> ExitCode {
 fn runtime() -> io::Result<Runtime> {
     let one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
     let mut builder = if one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build()
+    builder
+        .enable_all()
+        .on_thread_park(shared::serve::load::end_turn)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .build()
 }
 
 /// A viewer takes a socket and a file, so the usual soft limit of 1024 is soon reached.

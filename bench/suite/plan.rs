@@ -20,6 +20,11 @@ impl Plan {
         }
     }
 
+    /// Rounds of steady load. A virtual machine's speed changes from one second to the next.
+    pub fn steady_rounds(self) -> usize {
+        self.pick(11, 1)
+    }
+
     /// Rounds of a trial that takes a few seconds.
     pub fn rounds(self) -> usize {
         self.pick(5, 1)

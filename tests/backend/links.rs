@@ -24,7 +24,9 @@ async fn a_forged_link_gets_401_with_a_json_error() {
     let link = rig.link("a.mkv");
     let other_file = link.replace(&URL_SAFE_NO_PAD.encode("a.mkv"), &URL_SAFE_NO_PAD.encode("b.mkv"));
     for forged in [other_file, link.replace("/play.", "/play.9"), rig.url() + "/stream/a.mkv"] {
-        let refusal = body(rig.client.get(&forged).send().await.unwrap(), 401).await;
+        let response = rig.client.get(&forged).send().await.unwrap();
+        assert!(response.headers().contains_key("www-authenticate"));
+        let refusal = body(response, 401).await;
         assert!(serde_json::from_slice::<serde_json::Value>(&refusal).unwrap()["error"].is_string());
     }
     assert_eq!(status(&rig, &link.replace("/stream/", "/any/other/prefix/")).await, 200);

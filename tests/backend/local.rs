@@ -145,3 +145,20 @@ async fn viewers_of_a_stalled_disk_do_not_hold_up_those_of_another() {
         stuck.assert_whole(&body(viewer.await.unwrap().unwrap(), 200).await);
     }
 }
+
+#[tokio::test]
+async fn small_ranges_are_copied_when_alone_and_right_in_a_crowd_too() {
+    let rig = Rig::start("");
+    let film = rig.put("a.mkv", 4 * MIB);
+    let fetch = async |start: u64| {
+        let response = rig.get_from("a.mkv", &format!("{start}-{}", start + 65_535)).await;
+        film.assert_range(start..start + 65_536, &body(response, 206).await);
+    };
+    fetch(7).await;
+    assert_eq!(rig.metric("sendfile_bytes_total").await, 0);
+    standin::harness::eventually("some of a crowd go by sendfile", async || {
+        futures_util::future::join_all((0..64).map(|turn| fetch(turn * 60_001))).await;
+        rig.metric("sendfile_bytes_total").await > 0
+    })
+    .await;
+}

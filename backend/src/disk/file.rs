@@ -7,15 +7,19 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use shared::serve::{FileSpan, SpanFile};
+use shared::serve::{FileSpan, SpanFile, load};
 
 use super::lanes::Lane;
 use super::pages;
 use crate::error::{Error, Result};
 use crate::source::{Delivery, Part};
 
-/// Up to here, one copy that goes out with the headers takes fewer calls than `sendfile`, and is no slower.
+/// Up to here, a copy that goes out with the headers takes fewer packets than `sendfile`, and a proxy on the same
+/// host reads it faster.
 const COPY_BYTES: u64 = 128 * 1024;
+
+/// Above this the copy costs us more CPU, which counts once requests are queueing.
+const CHEAP_COPY_BYTES: u64 = 32 * 1024;
 
 /// A read on a lane pays for two changes of thread, so it takes more.
 const LANE_READ_BYTES: u64 = 256 * 1024;
@@ -80,7 +84,7 @@ impl OpenFile {
     /// The first bytes of `range`, which is not empty.
     pub async fn part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Part> {
         let first = |most: u64| range.start..range.end.min(range.start.saturating_add(most));
-        if self.is_local() && delivery == Delivery::Spans && range.end - range.start > COPY_BYTES {
+        if self.is_local() && delivery == Delivery::Spans && wants_span(range.end - range.start) {
             let mut range = first(FileSpan::MAX_BYTES as u64);
             if !self.is_resident(range.clone()) {
                 range = first(LOAD_BYTES);
@@ -126,6 +130,10 @@ impl OpenFile {
             _ => Ok(()),
         }
     }
+}
+
+fn wants_span(bytes: u64) -> bool {
+    bytes > COPY_BYTES || (bytes > CHEAP_COPY_BYTES && load::is_queueing())
 }
 
 impl SpanFile for OpenFile {

@@ -22,7 +22,7 @@ pub fn run(plan: Plan, table: &Table) {
         (REELGATE, Server::reelgate_over(root, None)),
         (NGINX, Server::nginx_over(root, "aio threads;", None)),
     ];
-    let trials = in_turn(plan.rounds(), &servers, |server| {
+    let trials = in_turn(plan.steady_rounds(), &servers, |server| {
         let links: Vec<String> = films.iter().map(|film| server.link(&film.name)).collect();
         films.iter().for_each(|film| machine::drop_pages(&root.join(&film.name)));
         let (read_before, start) = (server.disk_bytes_read(), Instant::now());

@@ -98,7 +98,7 @@ impl Stage {
     }
 
     fn over_http1(&self, target: &str, len: u64) -> Trials<Served> {
-        in_turn(self.plan.rounds(), &self.links(target), |(server, link)| {
+        in_turn(self.plan.steady_rounds(), &self.links(target), |(server, link)| {
             let load = Load::ranges(link, &self.film.content, len, self.tls.as_ref());
             Served::measure(server, || load.run(self.plan.seconds()))
         })
@@ -106,7 +106,7 @@ impl Stage {
 
     fn over_http2(&self, target: &str, len: u64) -> Trials<Served> {
         let tls = self.tls.as_ref().expect("HTTP/2 is served only over TLS");
-        in_turn(self.plan.rounds(), &self.links(target), |(server, link)| {
+        in_turn(self.plan.steady_rounds(), &self.links(target), |(server, link)| {
             Served::measure(server, || http2::run(link, &self.film.content, len, tls, self.plan.seconds()))
         })
     }

@@ -34,7 +34,7 @@ pub fn run(plan: Plan, table: &Table) {
         Player::open(&link, &film.content, 0..MIB, Line::Loopback).await.finish(Check::EveryByte).await;
     });
     let nginx = Server::nginx("", &format!("return 302 {destination}/{};", film.name), None);
-    let trials = in_turn(plan.rounds(), &[(REELGATE, frontend), (NGINX, nginx)], |server| {
+    let trials = in_turn(plan.steady_rounds(), &[(REELGATE, frontend), (NGINX, nginx)], |server| {
         let load = Load::redirects(&format!("{}{path}", server.origin()), &destination);
         Served::measure(server, || load.run(plan.seconds()))
     });

@@ -2,6 +2,7 @@
 
 mod body;
 mod listener;
+pub mod load;
 mod sendfile;
 mod socket;
 mod tls;

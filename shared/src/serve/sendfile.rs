@@ -140,7 +140,7 @@ impl SpanQueue {
             return Some(Poll::Ready(Err(io::Error::other("a sendfile placeholder was copied or lost"))));
         }
         Some(match buffers[..first?].iter().find(|buffer| !buffer.is_empty()) {
-            Some(head) => poll_io(socket, cx, || system::send_before_span(socket, head)),
+            Some(head) => poll_io(socket, cx, || system::send(socket, head)),
             None => state.poll_send(socket, cx),
         })
     }
@@ -211,9 +211,9 @@ mod system {
 
     use super::*;
 
-    /// `MORE` lets the headers share a packet with the first file bytes.
-    pub fn send_before_span(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
-        Ok(rustix::net::send(socket, bytes, SendFlags::MORE | SendFlags::NOSIGNAL)?)
+    /// Holding the headers back with `MORE` would save a packet, but measures as more CPU.
+    pub fn send(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::net::send(socket, bytes, SendFlags::NOSIGNAL)?)
     }
 
     pub fn send_file(socket: &TcpStream, file: &File, range: &Range<u64>) -> io::Result<usize> {
@@ -238,7 +238,7 @@ mod system {
 mod system {
     use super::*;
 
-    pub fn send_before_span(_: &TcpStream, _: &[u8]) -> io::Result<usize> {
+    pub fn send(_: &TcpStream, _: &[u8]) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
