@@ -89,12 +89,22 @@ async fn behind_an_untrusted_proxy_only_a_play_session_tells_clients_apart() {
 }
 
 #[tokio::test]
-async fn a_trusted_proxy_that_names_no_client_does_not_share_a_grant_among_all() {
+async fn a_player_on_loopback_has_a_grant_that_a_proxy_which_names_no_client_cannot_share() {
     let rig = Rig::start(Flavour::Jellyfin12);
     let (stream, info) = (rig.film.stream_path(), json_of(rig.negotiating(&rig.alice, &rig.film)).await);
-    assert_eq!(refusal(&rig.get(&stream).await), 401);
-    let session = info["PlaySessionId"].as_str().unwrap();
-    assert_eq!(target(&rig.get(&format!("{stream}&PlaySessionId={session}")).await), "Film.mkv");
+    assert_eq!(target(&rig.get(&stream).await), "Film.mkv");
+    let proxied = |path: &str| {
+        [
+            rig.request(path).version(http::Version::HTTP_10),
+            rig.request(path).header("x-forwarded-proto", "http"),
+        ]
+    };
+    for request in proxied(&stream) {
+        assert_eq!(refusal(&send(request).await), 401);
+    }
+    for request in proxied(&format!("{stream}&PlaySessionId={}", info["PlaySessionId"].as_str().unwrap())) {
+        assert_eq!(target(&send(request).await), "Film.mkv");
+    }
 }
 
 #[tokio::test]

@@ -34,7 +34,11 @@ impl Client {
     /// False where the address may be a proxy's, which all of its clients share.
     pub fn has_own_address(&self, request: &Parts) -> bool {
         let is_named = NAMING.iter().any(|name| request.headers.contains_key(name));
-        self.address != UNKNOWN_CLIENT && if self.is_vouched_for { is_named } else { !is_forwarded(request) }
+        // No player speaks HTTP/1.0, but nginx does unless it is told more, as it must be to name a client.
+        let seems_direct = !is_forwarded(request) && request.version != http::Version::HTTP_10;
+        // Loopback is trusted by default, so that alone does not make it a proxy.
+        let may_be_player = !self.is_vouched_for || self.address.is_loopback();
+        self.address != UNKNOWN_CLIENT && (self.is_vouched_for && is_named || seems_direct && may_be_player)
     }
 
     /// The scheme of the URL that the player asked for, unless a proxy hides it.
