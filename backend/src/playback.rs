@@ -81,7 +81,7 @@ impl Playback<'_> {
         let wanted = Wanted::of(self.request.method(), self.request.headers());
         let takes_clips =
             link.claims.purpose == Purpose::Play && link.claims.fallbacks != Fallbacks::default();
-        let is_from_first_byte = matches!(wanted.first_bytes(), FirstBytes::Between { start: 0, .. });
+        let is_from_first_byte = matches!(wanted.first, FirstBytes::Between { start: 0, .. });
         let ticket = outlet.ticket().filter(|_| takes_clips);
         match ticket.map(|ticket| (ticket, ticket.showing(is_from_first_byte))) {
             Some((ticket, None)) => Box::pin(self.start(ticket, &wanted, &outlet)).await,

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
 /// One address, or a CIDR range.
@@ -53,6 +53,9 @@ impl Networks {
     }
 }
 
+pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+
 /// Stands for a client whose forwarded address cannot be read. It is in no real network.
 pub const UNKNOWN_CLIENT: IpAddr = IpAddr::V6(std::net::Ipv6Addr::UNSPECIFIED);
 
@@ -60,7 +63,7 @@ pub const UNKNOWN_CLIENT: IpAddr = IpAddr::V6(std::net::Ipv6Addr::UNSPECIFIED);
 /// the right, since everything left of the last trusted hop is the client's own claim.
 pub fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &Networks) -> IpAddr {
     let mut client = peer.to_canonical();
-    let name = if headers.contains_key("x-forwarded-for") { "x-forwarded-for" } else { "x-real-ip" };
+    let name = if headers.contains_key(FORWARDED_FOR) { FORWARDED_FOR } else { REAL_IP };
     for hop in headers.get_all(name).iter().rev().flat_map(|value| value.as_bytes().rsplit(|&b| b == b',')) {
         if !trusted.contains(client) {
             break;

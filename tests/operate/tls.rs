@@ -60,6 +60,15 @@ fn a_film_plays_over_http2_and_http1() {
     assert_has(&reelgate.run("check", [""; 0]).success().stdout, &["ok    certificate", "All is well."]);
 }
 
+#[test]
+fn a_slow_player_gets_every_byte_over_http2() {
+    let site = Site::new();
+    let (film, reelgate) = (site.film("Film.mkv", 24 << 20), serve(&site));
+    let path = site.server.stream_path(&film.item, &site.alice);
+    assert_eq!(curl(&reelgate, "old.pem", &path, &["--http2", "--limit-rate", "8M"]).success().stdout, "2");
+    film.content.assert_whole(&fs::read(reelgate.dir().join("body")).unwrap());
+}
+
 #[tokio::test]
 async fn a_renewed_certificate_is_used_once_it_is_whole_and_drops_no_stream() {
     let site = Site::new();

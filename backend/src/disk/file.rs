@@ -5,8 +5,10 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use shared::serve::{FileSpan, SpanFile, load};
 
 use super::lanes::Lane;
@@ -26,6 +28,9 @@ const LANE_READ_BYTES: u64 = 256 * 1024;
 
 /// How much of a cold file is read in before it is sent.
 const LOAD_BYTES: u64 = 2 << 20;
+
+/// A look at the file on opening it also counts for a span that is sent this soon after.
+const JUST_SEEN: Duration = Duration::from_micros(50);
 
 /// What must still hold for bytes that were just read to be the right ones.
 pub enum Promise {
@@ -64,11 +69,12 @@ pub struct OpenFile {
     file: Option<File>,
     lane: Arc<Lane>,
     promise: Promise,
+    seen_untouched: Mutex<Option<Instant>>,
 }
 
 impl OpenFile {
     pub fn new(file: File, lane: Arc<Lane>, promise: Promise) -> Arc<Self> {
-        Arc::new(Self { file: Some(file), lane, promise })
+        Arc::new(Self { file: Some(file), lane, promise, seen_untouched: Mutex::default() })
     }
 
     /// Whether it can be shared and looked at with no wait.
@@ -78,7 +84,10 @@ impl OpenFile {
 
     /// Whether nothing at all has happened to it, not even a rename. Only for a local file.
     pub fn is_untouched(&self) -> bool {
-        matches!((&self.promise, self.file().metadata()), (Promise::Unchanged(was), Ok(now)) if *was == Stamp::from(&now))
+        let Promise::Unchanged(was) = self.promise else { return false };
+        let is_untouched = self.file().metadata().is_ok_and(|now| Stamp::from(&now) == was);
+        *self.seen_untouched.lock() = is_untouched.then(Instant::now);
+        is_untouched
     }
 
     /// The first bytes of `range`, which is not empty.
@@ -142,7 +151,8 @@ impl SpanFile for OpenFile {
     }
 
     fn check(&self) -> io::Result<()> {
-        Ok(self.verify()?)
+        let was_just_seen = self.seen_untouched.lock().is_some_and(|at| at.elapsed() < JUST_SEEN);
+        if was_just_seen { Ok(()) } else { Ok(self.verify()?) }
     }
 
     fn is_resident(&self, range: Range<u64>) -> bool {

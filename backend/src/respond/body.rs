@@ -67,14 +67,22 @@ impl Outlet {
     pub(super) async fn body(&self, mut parts: Parts, length: Option<u64>) -> Result<Body> {
         let unpaced = self.ticket().is_none_or(|ticket| ticket.portion().is_none());
         match parts.try_next().await? {
-            Some(Part::Bytes(all)) if unpaced && Some(all.len() as u64) == length => {
-                self.account.count_bytes(all.len() as u64);
-                Ok(Body::Full(all))
-            }
+            Some(all) if unpaced && Some(all.len()) == length => Ok(Body::Full(self.chunk(all)?)),
             next => {
                 let flow = Flow { outlet: self.clone(), parts, next, left: length };
                 Ok(Body::stream(stream::try_unfold(flow, Flow::advance)))
             }
+        }
+    }
+
+    fn chunk(&self, part: Part) -> io::Result<Chunk> {
+        match (part, &self.spans) {
+            (Part::Bytes(bytes), _) => {
+                self.account.count_bytes(bytes.len() as u64);
+                Ok(bytes.into())
+            }
+            (Part::Span(span), Some(spans)) => Ok(spans.push(span, self.account.clone())),
+            (Part::Span(_), None) => Err(io::Error::other("a span came in place of bytes")),
         }
     }
 }
@@ -98,7 +106,7 @@ impl Flow {
                 return Err(error.into());
             }
         };
-        let Outlet { spans, account } = &self.outlet;
+        let account = &self.outlet.account;
         if let Some(ticket) = &account.ticket
             && let Some(portion) = ticket.portion()
         {
@@ -107,15 +115,7 @@ impl Flow {
         }
         account.allow()?;
         self.left = self.left.map(|left| left - part.len());
-        let chunk = match (part, spans) {
-            (Part::Bytes(bytes), _) => {
-                account.count_bytes(bytes.len() as u64);
-                bytes.into()
-            }
-            (Part::Span(span), Some(spans)) => spans.push(span, account.clone()),
-            (Part::Span(_), None) => return Err(io::Error::other("a span came in place of bytes")),
-        };
-        Ok(Some((chunk, self)))
+        Ok(Some((self.outlet.chunk(part)?, self)))
     }
 
     async fn take(&mut self) -> Result<Option<Part>> {

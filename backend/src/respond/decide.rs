@@ -26,29 +26,31 @@ pub enum Decision {
 }
 
 /// A `Range` header, parsed once.
-pub struct Wanted(Option<Result<ParsedRanges, RangeUnsatisfiableError>>);
+pub struct Wanted {
+    parsed: Option<Result<ParsedRanges, RangeUnsatisfiableError>>,
+    /// What will most likely be read first.
+    pub first: FirstBytes,
+}
 
 impl Wanted {
     pub fn of(method: &http::Method, headers: &HeaderMap) -> Self {
         // §14.2 defines ranges for GET alone.
         let value = headers.get(header::RANGE).filter(|_| method == http::Method::GET);
         let text = value.and_then(|value| value.to_str().ok());
-        Self(text.map(|text| parse_range_header_with_max_ranges(text, MAX_RANGES)))
+        let parsed = text.map(|text| parse_range_header_with_max_ranges(text, MAX_RANGES));
+        let first = if let Some(Ok(ranges)) = &parsed { first_of(ranges) } else { FirstBytes::ALL };
+        Self { parsed, first }
     }
+}
 
-    /// What will most likely be read first.
-    pub fn first_bytes(&self) -> FirstBytes {
-        let Some(Ok(ranges)) = &self.0 else { return FirstBytes::ALL };
-        match ranges.clone().into_ranges().first() {
-            Some(&SyntacticallyCorrectRange::FromStart(start)) => {
-                FirstBytes::Between { start, end: u64::MAX }
-            }
-            Some(&SyntacticallyCorrectRange::Indexed(start, last)) => {
-                FirstBytes::Between { start, end: last.saturating_add(1) }
-            }
-            Some(&SyntacticallyCorrectRange::FromLast(count)) => FirstBytes::Last(count),
-            None => FirstBytes::ALL,
+fn first_of(ranges: &ParsedRanges) -> FirstBytes {
+    match ranges.clone().into_ranges().first() {
+        Some(&SyntacticallyCorrectRange::FromStart(start)) => FirstBytes::Between { start, end: u64::MAX },
+        Some(&SyntacticallyCorrectRange::Indexed(start, last)) => {
+            FirstBytes::Between { start, end: last.saturating_add(1) }
         }
+        Some(&SyntacticallyCorrectRange::FromLast(count)) => FirstBytes::Last(count),
+        None => FirstBytes::ALL,
     }
 }
 
@@ -64,7 +66,7 @@ pub fn decide(headers: &HeaderMap, wanted: &Wanted, meta: &Meta) -> Decision {
     if matches(header::IF_NONE_MATCH, Comparison::Weak).or_else(not_modified) == Some(true) {
         return Decision::NotModified;
     }
-    let (Some(parsed), Some(length)) = (&wanted.0, meta.length) else { return Decision::Whole };
+    let (Some(parsed), Some(length)) = (&wanted.parsed, meta.length) else { return Decision::Whole };
     if !if_range_holds(headers, meta) {
         return Decision::Whole;
     }

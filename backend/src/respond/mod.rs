@@ -54,7 +54,7 @@ pub async fn respond_with<F: Future<Output = Result<Arc<dyn Source>>>>(
     asked: &Asked<'_>,
     outlet: &Outlet,
 ) -> Result<Response> {
-    let wish = Wish { intent: asked.intent, first: asked.wanted.first_bytes() };
+    let wish = Wish { intent: asked.intent, first: asked.wanted.first };
     let mut tries_left = 2;
     loop {
         match answer(open(wish).await?, asked, outlet).await {

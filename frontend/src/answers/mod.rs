@@ -100,7 +100,7 @@ impl Gate {
             head.headers.remove(header::ETAG);
         }
         head.headers.insert(header::CONTENT_LENGTH, answer.len().into());
-        Ok(Response::from_parts(head, Body::Full(answer)))
+        Ok(Response::from_parts(head, Body::Full(answer.into())))
     }
 
     /// Only Jellyfin has players that need a grant. Some name a version's own item in the stream's path.

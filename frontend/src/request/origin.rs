@@ -4,12 +4,10 @@ use std::net::IpAddr;
 
 use http::header::{self, HeaderName};
 use http::request::Parts;
-use shared::net::{Networks, UNKNOWN_CLIENT};
+use shared::net::{FORWARDED_FOR, Networks, REAL_IP, UNKNOWN_CLIENT};
 use shared::serve::Peer;
 
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 /// The headers in which a trusted proxy names the client.
 const NAMING: [HeaderName; 2] = [FORWARDED_FOR, REAL_IP];
 const FORWARDING: [HeaderName; 4] = [FORWARDED_FOR, REAL_IP, FORWARDED_PROTO, header::FORWARDED];

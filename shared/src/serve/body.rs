@@ -49,7 +49,7 @@ impl Buf for Chunk {
 pub enum Body {
     #[default]
     Empty,
-    Full(Bytes),
+    Full(Chunk),
     /// Another server's body, passed through.
     Relayed(Incoming),
     /// An error ends the connection, so that the client cannot take a part for the whole.
@@ -64,7 +64,7 @@ impl Body {
 
 impl From<String> for Body {
     fn from(text: String) -> Self {
-        Self::Full(text.into())
+        Self::Full(Bytes::from(text).into())
     }
 }
 
@@ -76,8 +76,8 @@ impl http_body::Body for Body {
         let this = self.get_mut();
         match this {
             Self::Empty => Poll::Ready(None),
-            Self::Full(bytes) => {
-                let frame = Frame::data(std::mem::take(bytes).into());
+            Self::Full(chunk) => {
+                let frame = Frame::data(std::mem::replace(chunk, Bytes::new().into()));
                 *this = Self::Empty;
                 Poll::Ready(Some(Ok(frame)))
             }
@@ -100,7 +100,7 @@ impl http_body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Empty => SizeHint::with_exact(0),
-            Self::Full(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Full(chunk) => SizeHint::with_exact(chunk.remaining() as u64),
             Self::Relayed(body) => body.size_hint(),
             Self::Stream(_) => SizeHint::default(),
         }

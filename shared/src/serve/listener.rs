@@ -19,7 +19,8 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::socket::Socket;
+use super::batch::Batched;
+use super::socket::{Socket, share_memory};
 use super::{Certificate, HEALTH_PATH, Handler, Peer, Request, Response, SpanQueue};
 use crate::settings::ServerSettings;
 
@@ -63,6 +64,7 @@ impl Server {
         let acceptor = certificate.map(Certificate::acceptor);
         let connections = TaskTracker::new();
         while let Some((stream, address)) = stop.run_until_cancelled(accept(&listener)).await {
+            share_memory(&stream, connections.len());
             let tuned = SpanQueue::SUPPORTED && settings.sendfile && acceptor.is_none();
             let peer = Peer { address, is_tls: acceptor.is_some(), spans: tuned.then(SpanQueue::default) };
             let socket = Socket::new(stream, peer.spans.clone(), settings.send_timeout.0);
@@ -149,7 +151,8 @@ impl<H: Handler> Connection<H> {
         let handshake = self.stop.run_until_cancelled(timeout(HEAD_TIMEOUT, acceptor.accept(socket)));
         let Some(Ok(Ok(stream))) = Box::pin(handshake).await else { return };
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-            Box::pin(self.serve_http2(stream)).await;
+            let stream = Batched::new(stream);
+            Box::pin(stream.flush_behind(self.serve_http2(stream.clone()))).await;
         } else {
             Box::pin(self.serve_http1(stream)).await;
         }

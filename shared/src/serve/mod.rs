@@ -1,5 +1,6 @@
 //! HTTP serving for both roles: HTTP/1.1, and HTTP/2 over TLS.
 
+mod batch;
 mod body;
 mod listener;
 pub mod load;

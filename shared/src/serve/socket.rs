@@ -11,6 +11,22 @@ use tokio::time::Sleep;
 
 use super::SpanQueue;
 
+/// Up to this many connections, the kernel alone decides how much each may queue.
+const FEW_CONNECTIONS: usize = 128;
+const SHARED_UNSENT_BYTES: usize = 64 << 20;
+const MIN_UNSENT_BYTES: usize = 64 << 10;
+
+/// Limits what the kernel holds unsent for a connection that joins `others`. Long queues save wake-ups, but thousands
+/// of them use up TCP's memory, and then every viewer stalls. Bytes in flight do not count, so distance costs no speed.
+pub(super) fn share_memory(stream: &TcpStream, others: usize) {
+    if others >= FEW_CONNECTIONS {
+        let limit = (SHARED_UNSENT_BYTES / others).max(MIN_UNSENT_BYTES) as u32;
+        // It is served all the same if this is refused.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(limit);
+    }
+}
+
 pub(super) struct Socket {
     stream: TcpStream,
     spans: Option<SpanQueue>,
@@ -70,5 +86,20 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn only_a_crowd_has_its_queues_shortened() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        for (others, limit) in [(32, 0), (256, 256 << 10), (5000, 64 << 10)] {
+            share_memory(&stream, others);
+            assert_eq!(socket2::SockRef::from(&stream).tcp_notsent_lowat().unwrap(), limit);
+        }
     }
 }
