@@ -51,8 +51,8 @@ async fn kills_leave_whole_files_and_the_next_sync_ends_the_work() {
         format!("Sources: [{{ name: cloud, type: openlist, url: '{}', token: {TOKEN} }}]", openlist.url());
     let rig = Rig::start(&sources);
     let library = format!("Library: {{ url: '{}/stream', strmDir: $DIR/strm }}", rig.url());
-    let sync =
-        Launch::new(BINARY, "library sync").settings(format!("Encipher: {SECRET}\n{sources}\n{library}"));
+    let sync = Launch::new(BINARY, "library sync --allow-empty")
+        .settings(format!("Encipher: {SECRET}\n{sources}\n{library}"));
     let folder = sync.dir().join("strm");
     let strm = |number| folder.join(format!("cloud/{}.mkv.strm", stem(number)));
     let put = |number| openlist.put(&format!("/{}.mkv", stem(number)), content(number));

@@ -3,7 +3,7 @@
 use std::fs;
 
 use serde_json::Value;
-use standin::harness::{client, header};
+use standin::harness::{client, eventually, header};
 use standin::torbox::{Download, Endpoint, Failure, KEY, Kind, TorBox};
 
 use crate::rig::*;
@@ -53,7 +53,13 @@ async fn a_link_is_reused_and_renewed_when_it_dies() {
         if expires {
             torbox.cdn().expire_links();
         }
-        assert_is(follow(&backend, ORCHARD).await, &content("Quiet.Orchard.2019")).await;
+        // A film that has just played may still be in memory.
+        let before = torbox.cdn().requests().len();
+        eventually("the film is fetched", async || {
+            assert_is(follow(&backend, ORCHARD).await, &content("Quiet.Orchard.2019")).await;
+            torbox.cdn().requests().len() > before
+        })
+        .await;
         assert_eq!(torbox.calls(Endpoint::Link), links);
     }
     assert!(torbox.cdn().requests().iter().all(|request| request.header("authorization").is_none()));
