@@ -106,6 +106,11 @@ async fn write(film: &Arc<Film>, Batch { piece, chunks, bytes }: Batch) {
             (Err(error), _) => Some(error),
         }
     };
+    if error.is_none() {
+        // The piece is on its way out, but until it has gone it may hold the new bytes too.
+        let path = film.folder.join(piece.file_name());
+        let _ = cache.lane.run(move || Ok(std::fs::remove_file(path)?)).await;
+    }
     cache.room.give_back(taken);
     if let Some(error) = error {
         cache.suffer(&error).await;

@@ -109,6 +109,7 @@ impl Shelf {
     }
 
     /// Records what opening a file showed it to be.
+    #[cfg_attr(not(all(target_os = "linux", feature = "mount")), allow(dead_code, reason = "for the mount"))]
     pub fn correct(&self, path: &TargetPath, entry: Entry) {
         let mut branch = Listing::default();
         branch.insert(path.clone(), entry);
@@ -116,6 +117,7 @@ impl Shelf {
     }
 
     /// Deletes a disk source's file or empty folder. The error keeps the system's code.
+    #[cfg_attr(not(all(target_os = "linux", feature = "mount")), allow(dead_code, reason = "for the mount"))]
     pub async fn delete(&self, path: &TargetPath, is_folder: bool) -> io::Result<()> {
         let Holder::Disk(disk) = &self.holder else { return Err(rustix::io::Errno::ROFS.into()) };
         // The disk would not refuse for a symlink, which the mount shows as the folder that it leads to.
