@@ -135,7 +135,7 @@ impl Rig {
 }
 
 pub fn claims(viewer: &str) -> Claims {
-    Claims::new(Purpose::Play, ViewerId::new(viewer).unwrap(), Duration::from_secs(600))
+    Claims::new(Purpose::Play, ViewerId::new(viewer).unwrap(), Duration::from_secs(3600))
 }
 
 pub async fn body(response: Response, status: u16) -> Bytes {
