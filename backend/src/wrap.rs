@@ -207,7 +207,7 @@ fn is_library_link(remote: &RemoteUrl) -> bool {
 }
 
 fn key_in(remote: &RemoteUrl) -> Option<&str> {
-    let key = remote.url.path().rsplit('/').nth(5)?.strip_prefix(KEY_PREFIX)?;
+    let key = Unverified::find(remote.url.path())?.base_segment().strip_prefix(KEY_PREFIX)?;
     let is_key = key.len() == 2 * KEY_BYTES && key.bytes().all(|digit| digit.is_ascii_hexdigit());
     (is_key && is_library_link(remote)).then_some(key)
 }

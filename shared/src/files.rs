@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-/// The ending of a file that [`replace`] has not put in place yet. One left by a crash is rubbish.
+/// The ending of a file that [`replace`] has not put in place yet. One left by a crash can be deleted.
 pub const TEMPORARY_SUFFIX: &str = ".reelgate-tmp";
 
 /// Reads a whole file, unless it is longer than `limit` bytes.
@@ -31,14 +31,23 @@ pub fn replace_with(
     mode: u32,
     finish: impl FnOnce(&File) -> io::Result<()>,
 ) -> io::Result<()> {
+    replace_unsynced(path, bytes, mode, |file| {
+        finish(file)?;
+        file.sync_data()
+    })
+}
+
+/// As [`replace_with`], but it does not wait for the disk. After a power loss the file may be empty.
+pub fn replace_unsynced(
+    path: &Path,
+    bytes: &[u8],
+    mode: u32,
+    finish: impl FnOnce(&File) -> io::Result<()>,
+) -> io::Result<()> {
     let temporary = path.with_file_name(format!(".{}{TEMPORARY_SUFFIX}", random_hex(8)));
+    let mut file = File::options().write(true).create_new(true).mode(mode).open(&temporary)?;
     let written =
-        File::options().write(true).create_new(true).mode(mode).open(&temporary).and_then(|mut file| {
-            file.write_all(bytes)?;
-            finish(&file)?;
-            file.sync_data()?;
-            fs::rename(&temporary, path)
-        });
+        file.write_all(bytes).and_then(|()| finish(&file)).and_then(|()| fs::rename(&temporary, path));
     if written.is_err() {
         let _ = fs::remove_file(&temporary);
     }

@@ -1,5 +1,6 @@
 //! What both Reelgate roles need: settings, links, paths, strm parsing and HTTP serving.
 
+pub mod authorization;
 pub mod client;
 pub mod discovery;
 pub mod files;

@@ -1,8 +1,10 @@
 //! Text as people really save it, and text made safe for a URL.
 
+use std::borrow::Cow;
+
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_decode_str};
 
 /// All but RFC 3986's unreserved characters, so that `#`, `+` and `%` never appear raw.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -10,6 +12,14 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 /// Percent-encodes one path segment or query value.
 pub fn escape(text: &(impl AsRef<[u8]> + ?Sized)) -> PercentEncode<'_> {
     percent_encoding::percent_encode(text.as_ref(), RESERVED)
+}
+
+/// The ways to read a path, in the order to try them: as written, then percent-decoded once if that differs.
+///
+/// Some tools write encoded paths into strm files, and some real names hold a `%`.
+pub fn spellings(path: &str) -> impl Iterator<Item = Cow<'_, str>> {
+    let decoded = percent_decode_str(path).decode_utf8().ok().filter(|decoded| decoded != path);
+    std::iter::once(Cow::Borrowed(path)).chain(decoded)
 }
 
 /// Decodes a text file of any common encoding. Every line ending becomes `\n`.
@@ -91,6 +101,12 @@ mod tests {
         for bytes in saved {
             assert_eq!(decode(&bytes), TEXT, "{bytes:x?}");
         }
+    }
+
+    #[test]
+    fn a_path_is_read_as_written_and_then_decoded_once() {
+        assert_eq!(spellings("/a%2520b.mkv").collect::<Vec<_>>(), ["/a%2520b.mkv", "/a%20b.mkv"]);
+        assert_eq!(spellings("/100% Wool.mkv").collect::<Vec<_>>(), ["/100% Wool.mkv"]);
     }
 
     #[test]

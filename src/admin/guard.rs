@@ -13,12 +13,10 @@ use std::sync::{Arc, PoisonError, RwLock};
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use shared::files;
 use shared::settings::Secret;
+use shared::{authorization, files};
 
 /// Scripts send this in place of the form key. Another site's page cannot, without our consent.
 const SCRIPT_HEADER: &str = "x-reelgate-action";
@@ -68,7 +66,7 @@ impl Guard {
         match &*self.token.read().unwrap_or_else(PoisonError::into_inner) {
             Some(token) if offered_token(headers).is_some_and(|offered| token.matches(&offered)) => None,
             Some(_) => {
-                let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="Reelgate", charset="UTF-8""#)];
+                let challenge = [(header::WWW_AUTHENTICATE, authorization::BASIC_CHALLENGE)];
                 let cure = "Give Admin.token as a bearer token, or as the password with any user name.\n";
                 Some((StatusCode::UNAUTHORIZED, challenge, cure).into_response())
             }
@@ -93,12 +91,10 @@ pub(super) async fn admit(State(guard): State<Arc<Guard>>, request: Request, nex
 }
 
 fn offered_token(headers: &HeaderMap) -> Option<Vec<u8>> {
-    let value = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?;
-    let (scheme, credentials) = value.split_once(' ')?;
-    if scheme.eq_ignore_ascii_case("bearer") {
-        return Some(credentials.trim().into());
+    if let Some(token) = authorization::bearer_token(headers) {
+        return Some(token.into());
     }
-    let pair = STANDARD.decode(credentials.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    let pair = authorization::basic_login(headers)?;
     pair.splitn(2, |&byte| byte == b':').nth(1).map(Vec::from)
 }
 

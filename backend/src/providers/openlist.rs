@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use http::header::{AUTHORIZATION, HeaderName, HeaderValue, USER_AGENT};
-use percent_encoding::percent_decode;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -214,13 +213,15 @@ impl Provider for OpenList {
 
     /// Some tools write percent-encoded paths into strm files, so a path that is not there is decoded once.
     async fn link(&self, path: &TargetPath) -> Result<Lease> {
-        let decoded = TargetPath::new(percent_decode(path.as_bytes()).collect::<Vec<_>>());
-        match (self.lease(path).await, decoded) {
-            (Err(error), Ok(decoded)) if error.kind == Kind::Missing && decoded != *path => {
-                let was_real = self.kept.current().await.get(path).is_some();
-                if was_real { Err(error) } else { self.lease(&decoded).await }
-            }
-            (literal, _) => literal,
+        let literal = self.lease(path).await;
+        let is_missing = literal.as_ref().is_err_and(|error| error.kind == Kind::Missing);
+        if !is_missing || self.kept.current().await.get(path).is_some() {
+            return literal;
+        }
+        let decoded = shared::text::spellings(super::remote_text(path)?).nth(1);
+        match decoded.and_then(|decoded| decoded.parse().ok()) {
+            Some(decoded) => self.lease(&decoded).await,
+            None => literal,
         }
     }
 

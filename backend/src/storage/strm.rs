@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use percent_encoding::percent_decode_str;
 use shared::link::Target;
 use shared::media_type;
 use shared::paths::TargetPath;
@@ -93,10 +92,10 @@ impl Storage {
         }
     }
 
-    /// Literally first, then percent-decoded once, as some tools write it.
     fn paths_meant(&self, text: &str, folder: &TargetPath) -> Result<Vec<Target>> {
         let mut paths = Vec::new();
-        for text in [text, &percent_decode_str(text).decode_utf8_lossy()] {
+        for spelling in shared::text::spellings(text) {
+            let text = &*spelling;
             let nodes = self.settings.backend_nodes().iter();
             let mapped = nodes.filter_map(|node| self.settings.map_path(node, text));
             let plain = match text.starts_with('/') {

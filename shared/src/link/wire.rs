@@ -77,6 +77,8 @@ impl Keyring {
 /// A URL path that has the shape of a link.
 #[derive(Clone, Copy)]
 pub struct Unverified<'a> {
+    /// The last segment of the base, which is empty if the link starts at the root.
+    base_segment: &'a str,
     /// From the version to the slash after the target.
     signed: &'a str,
     claims: &'a str,
@@ -96,12 +98,29 @@ impl<'a> Unverified<'a> {
         }
         let end = path.len() - name.len() - signature.len() - 1;
         let signed = &path[end - (VERSION.len() + claims.len() + target.len() + 3)..end];
-        Some(Self { signed, claims, target, signature, name })
+        Some(Self {
+            base_segment: segments.next().unwrap_or_default(),
+            signed,
+            claims,
+            target,
+            signature,
+            name,
+        })
     }
 
     /// What the link claims. Nothing may be granted on that alone.
     pub fn claims(&self) -> Option<Claims> {
         read_claims(self.claims)
+    }
+
+    /// The path that the link claims as its target. `None` for a sealed URL.
+    pub fn target_path(&self) -> Option<TargetPath> {
+        read_path(self.target.strip_prefix('p')?)
+    }
+
+    /// The segment just before the version. The signature does not cover it.
+    pub fn base_segment(&self) -> &'a str {
+        self.base_segment
     }
 
     pub fn verify(&self, keys: &Keyring, now: UnixTime) -> Result<Link, LinkError> {

@@ -3,11 +3,10 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::StatusCode;
-use http::header::{self, HeaderMap, HeaderValue};
+use http::header::{self, HeaderMap};
 use moka::sync::Cache;
+use shared::authorization;
 use shared::monitor::Monitor;
 use shared::serve::{self, Response};
 use shared::settings::Secret;
@@ -42,7 +41,7 @@ impl Login {
             response.headers_mut().insert(header::RETRY_AFTER, PENALTY.as_secs().into());
             return Err(response.into());
         }
-        match offered_pair(headers) {
+        match authorization::basic_login(headers) {
             Some(pair) if self.pair.matches(&pair) => return Ok(()),
             Some(_) => {
                 self.wrong_tries
@@ -54,13 +53,7 @@ impl Login {
             None => {}
         }
         let mut response = serve::error(StatusCode::UNAUTHORIZED, "WebDAV needs its username and password");
-        let challenge = HeaderValue::from_static(r#"Basic realm="Reelgate", charset="UTF-8""#);
-        response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, authorization::BASIC_CHALLENGE);
         Err(response.into())
     }
-}
-
-fn offered_pair(headers: &HeaderMap) -> Option<Vec<u8>> {
-    let (scheme, pair) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    STANDARD.decode(pair.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))
 }

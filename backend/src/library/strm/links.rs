@@ -9,8 +9,6 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use shared::link::{Claims, Purpose, Unverified};
 use shared::media_type::{self, Kind};
 use shared::paths::TargetPath;
@@ -39,11 +37,14 @@ fn strm_for(path: &TargetPath) -> Option<TargetPath> {
 /// The source's name in the library link that `content` holds, if that link is for the file that `strm` stands
 /// for. It does not matter which key signed it, or where the backend was then.
 fn source_in(content: &[u8], strm: &TargetPath) -> Option<Vec<u8>> {
-    let link = strm::first_line(content).ok()?;
-    Unverified::find(&link)?.claims().filter(|claims| claims.purpose == Purpose::Library)?;
-    let target = URL_SAFE_NO_PAD.decode(link.rsplit('/').nth(2)?.strip_prefix('p')?).ok()?;
-    let (source, path) = target.split_at(target.iter().position(|&byte| byte == b'/')?);
-    (strm_for(&TargetPath::new(path).ok()?)? == *strm).then(|| source.to_vec())
+    let line = strm::first_line(content).ok()?;
+    let link = Unverified::find(&line)?;
+    if link.claims()?.purpose != Purpose::Library {
+        return None;
+    }
+    let target = link.target_path()?;
+    let source = target.segments().next()?;
+    (strm_for(&target.strip_prefix(source)?)? == *strm).then(|| source.to_vec())
 }
 
 /// Our own link, what a power cut left of it, and TorBox Media Center's, which holds the API key.

@@ -5,7 +5,7 @@ mod subtitles;
 mod summary;
 
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -125,19 +125,21 @@ impl Pass {
         self.export.strm_dir.join(self.shown(path).as_path())
     }
 
-    /// Puts a file in place whole. It is not synced: the next pass mends what a power cut leaves.
+    /// Puts a file in place whole. It is not synced: the next pass repairs what a power cut leaves.
     fn write(&self, path: &TargetPath, bytes: &[u8], modified: Option<SystemTime>) -> io::Result<()> {
         if self.options.dry_run {
             return Ok(());
         }
         let file = self.on_disk(path);
-        let folder = file.parent().unwrap_or(Path::new("/"));
-        let draft = folder.join(format!(".{:016x}{}", fastrand::u64(..), files::TEMPORARY_SUFFIX));
-        let create = || fs::File::create_new(&draft);
-        let mut opened = create().or_else(|_| fs::create_dir_all(folder).and_then(|()| create()))?;
-        let written =
-            opened.write_all(bytes).and_then(|()| modified.map_or(Ok(()), |time| opened.set_modified(time)));
-        written.and_then(|()| fs::rename(&draft, &file)).inspect_err(|_| drop(fs::remove_file(&draft)))
+        let set_time = |written: &fs::File| modified.map_or(Ok(()), |time| written.set_modified(time));
+        let write = || files::replace_unsynced(&file, bytes, 0o666, set_time);
+        match write() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                fs::create_dir_all(file.parent().unwrap_or(Path::new("/")))?;
+                write()
+            }
+            written => written,
+        }
     }
 
     /// Removes a file of ours, and the folders that this leaves empty.
