@@ -1,4 +1,4 @@
-//! Version 1 of the stored state, written out as `docs/library.md` gives it. Every later release must open it.
+//! Version 1 of the stored state, written out as `docs/formats.md` gives it. Every later release must open it.
 
 use std::fs::{self, File};
 use std::process::Command;

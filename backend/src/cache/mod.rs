@@ -1,4 +1,4 @@
-//! The one sparse cache. `docs/cache.md` has its behaviour and its format.
+//! The one sparse cache. `docs/cache.md` has its behaviour, and `docs/formats.md` its format.
 //!
 //! A reader joins a film's demand. The plan turns demand into fetches, whose bytes are held in memory and wake
 //! the readers. The writer moves them to pieces on disk, and the saver syncs those and lists them in the record.

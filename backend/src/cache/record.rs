@@ -1,4 +1,4 @@
-//! A film's record as stored: `reelgate-cache 1 <CRC-32 of the rest>`, a line feed, and JSON. See `docs/cache.md`.
+//! A film's record as stored: `reelgate-cache 1 <CRC-32 of the rest>`, a line feed, and JSON. See `docs/formats.md`.
 
 use std::ops::Range;
 

@@ -1,4 +1,4 @@
-//! A listing as a file. `docs/library.md` has the format.
+//! A listing as a file. `docs/formats.md` has the format.
 
 use std::fmt::Write;
 
