@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::ensure;
 use backend::library::{self, Change, Progress, Summary, SyncOptions};
 use indicatif::{ProgressBar, ProgressStyle};
-use shared::settings::Role;
+use shared::logging;
+use shared::settings::{Role, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,7 +32,9 @@ enum Action {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let Action::Sync { config, dry_run, allow_empty } = args.action;
-    let settings = config.load(Role::Tool)?;
+    let load = if dry_run { Settings::load } else { Settings::load_and_save_secret };
+    let settings = load(config.file.as_deref(), Role::Tool)?;
+    logging::follow(&settings);
     ensure!(!settings.sources.is_empty(), "there is nothing to sync; add Sources, or set TORBOX_API_KEY");
     ensure!(settings.library.is_exported(), "there is nowhere to sync to; set Library.strmDir");
     let bar = progress_bar()?;

@@ -1,5 +1,6 @@
 //! `reelgate run`, `reelgate frontend` and `reelgate backend`.
 
+use shared::logging;
 use shared::settings::{Listen, Role, Settings};
 
 use crate::service::{Service, Signals};
@@ -15,8 +16,9 @@ pub struct Args {
 
 pub async fn run(args: Args, role: Role) -> anyhow::Result<()> {
     let signals = Signals::catch()?;
-    let service = Service::start(args.config.load(role)?, role, args.listen).await?;
-    let file = args.config.file;
-    service.serve(signals, move || Settings::load(file.as_deref(), role)).await;
+    let load = move || Settings::load_and_save_secret(args.config.file.as_deref(), role);
+    let settings = load()?;
+    logging::follow(&settings);
+    Service::start(settings, role, args.listen).await?.serve(signals, load).await;
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! One backend at one address.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -34,7 +34,7 @@ impl Node {
             index,
             name: entry.name.clone().unwrap_or_else(|| name.to_owned()),
             url: entry.url.as_ref().map_or(OWN_PATH, |url| url.as_str()).to_owned(),
-            internal_url: internal_url.map_or_else(|| own_url(server), ToString::to_string),
+            internal_url: internal_url.map_or_else(|| server.local_url(Role::Both), ToString::to_string),
             priority: 0,
             weight: entry.weight.into(),
             is_up: true.into(),
@@ -81,15 +81,4 @@ impl Node {
 
 fn host_and_port(url: &Url) -> &str {
     &url[Position::BeforeHost..Position::AfterPort]
-}
-
-fn own_url(server: &ServerSettings) -> String {
-    let listening = server.address(Role::Both);
-    let host = match listening.ip() {
-        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-        host => host,
-    };
-    let scheme = if server.tls.is_some() { "https" } else { "http" };
-    format!("{scheme}://{}{OWN_PATH}", SocketAddr::new(host, listening.port()))
 }

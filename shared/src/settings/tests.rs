@@ -94,7 +94,7 @@ fn a_port_in_the_url_wins_even_if_it_is_the_default() {
 }
 
 #[test]
-fn errors_name_the_place_the_key_and_the_cure() {
+fn errors_name_the_line_the_key_and_the_fix() {
     for (yaml, message) in [
         ("Server:\n  prot: 1", "line 3: Server.prot is not a setting; did you mean `port`?"),
         ("Server:\n  port: 99999", "line 3: Server.port must be a whole number from 0 to 65535"),
@@ -121,6 +121,8 @@ fn no_error_shows_a_secret() {
         ("Emby: {apiKey: a,hunter2}", "a key with no value"),
         ("Emby: {url: 'http://me:hunter2@tv.test'}", "must not hold credentials"),
         ("Encipher: \"hunter2", "not valid YAML"),
+        ("Encipher: *hunter2", "not valid YAML"),
+        ("Encipher: !!int hunter2", "not valid YAML"),
         ("Admin:\n  token: !hunter2\n\nLogLevel: INFO", "line 2: a value that begins with `!` or `&`"),
         ("Admin:\n  token: &hunter2\n\nLogLevel: INFO", "line 2: a value that begins with `!` or `&`"),
     ] {
@@ -197,4 +199,75 @@ fn deep_nesting_and_alias_bombs_are_refused() {
     assert!(refusal(&format!("a: {}{}", "[".repeat(40), "]".repeat(40))).contains("nest deeper than 16"));
     let levels = (1..12).map(|n| format!("a{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(",")));
     assert!(refusal(&format!("a0: &a0 x\n{}", levels.collect::<String>())).contains("too many values"));
+}
+
+fn with_torbox_key(yaml: &str, variables: &[(&str, &str)]) -> Result<Settings, String> {
+    let environment = variables.iter().copied().chain([("TORBOX_API_KEY", "key")]).collect();
+    let yaml = format!("Encipher: 0123456789abcdef\n{yaml}");
+    Settings::parse(yaml.as_bytes(), &environment, Role::Backend).map_err(|error| error.to_string())
+}
+
+#[test]
+fn the_torbox_key_alone_gives_strm_files_in_the_torbox_folder() {
+    let Settings { library, sources, .. } = with_torbox_key("", &[]).unwrap();
+    assert_eq!((library.strm_dir, library.top_folders), ("./torbox".parse().ok(), false));
+    assert_eq!((sources[0].layout, sources[0].metadata), (Some(Layout::Flat), Some(false)));
+}
+
+#[test]
+fn torbox_media_centers_variables_combine_as_they_do_there() {
+    let instant = [("MOUNT_REFRESH_TIME", "instant"), ("ENABLE_METADATA", "TRUE"), ("RAW_MODE", "True")];
+    let (raw, searching) =
+        (with_torbox_key("", &instant).unwrap(), with_torbox_key("", &instant[..2]).unwrap());
+    assert_eq!((raw.sources[0].metadata, raw.library.refresh_interval), (Some(false), Seconds::new(360)));
+    assert_eq!(searching.library.refresh_interval, Seconds::hours(2));
+    let fuse = with_torbox_key("", &[("MOUNT_METHOD", "fuse"), ("MOUNT_PATH", "/t")]).unwrap().library;
+    assert_eq!((fuse.mount, fuse.allow_other, fuse.strm_dir), ("/t".parse().ok(), true, None));
+    assert!(with_torbox_key("", &[("MOUNT_METHOD", "nfs")]).unwrap_err().contains("MOUNT_METHOD"));
+}
+
+#[test]
+fn a_source_inside_its_own_export_is_refused() {
+    for export in ["mount: /srv", "strmDir: /srv", "strmDir: /srv/films"] {
+        let yaml = format!("Sources: [{{name: films, type: disk, path: /srv/films}}]\nLibrary: {{{export}}}");
+        assert!(with_torbox_key(&yaml, &[]).unwrap_err().contains("Sources[0].path"), "{export}");
+    }
+}
+
+#[test]
+fn a_plain_scalar_keeps_its_text() {
+    let long = "1234567890".repeat(5);
+    for text in [
+        "0012", "1e3", "1e999", "0x10", "0o7", "1_000", "+1", "-0", "1.50", ".inf", ".NaN", "true", "No",
+        &long,
+    ] {
+        let yaml = format!(
+            "# 电影\n{SECRET}Emby: {{ srv: &same {text} , apiKey: *same }}\nUpstreams:\n  userAgent: {text} # 注释"
+        );
+        let Settings { emby, upstreams, .. } = with_environment(&yaml, &[]).unwrap();
+        assert_eq!(
+            [&emby.srv.unwrap(), emby.api_key.unwrap().expose(), &upstreams.user_agent.unwrap()],
+            [text; 3]
+        );
+    }
+}
+
+#[test]
+fn a_merged_key_gives_way_in_any_letter_case_and_a_repeated_one_is_refused() {
+    let yaml =
+        format!("{SECRET}Preload:\n- &first {{ path: /a, maxFiles: 7 }}\n- {{ <<: *first, PATH: /b }}");
+    let second = &with_environment(&yaml, &[]).unwrap().preload[1];
+    assert_eq!((&*second.path, second.max_files), ("/b", 7));
+    assert!(refusal(&format!("{SECRET}{SECRET}")).starts_with("line 2: Encipher is set twice"));
+    assert!(refusal(&format!("{SECRET}---\n{SECRET}")).starts_with("line 3: a second YAML document"));
+}
+
+#[test]
+fn this_hosts_url_is_one_that_reaches_the_listener() {
+    for (host, url) in
+        [("0.0.0.0", "127.0.0.1"), ("::", "127.0.0.1"), ("::1", "[::1]"), ("192.0.2.1", "192.0.2.1")]
+    {
+        let settings = with_environment(SECRET, &[("REELGATE_SERVER_HOST", host)]).unwrap();
+        assert_eq!(settings.local_url(), format!("http://{url}:60002/stream"));
+    }
 }

@@ -1,4 +1,4 @@
-//! `SpecialMedias`: clips that stand in for a film, and when they do.
+//! `SpecialMedias`: clips that play instead of a film, and when they play.
 
 use std::str::FromStr;
 
@@ -6,7 +6,7 @@ use jiff::civil::Date;
 use serde::Deserialize;
 
 use super::values::read_from_text;
-use super::{Findings, SettingsError};
+use super::{Diagnostics, SettingsError};
 use crate::paths::TargetPath;
 
 #[derive(Debug, Clone, Deserialize)]
@@ -19,7 +19,7 @@ pub struct SpecialMedia {
     days: Vec<Day>,
     from: Option<TimeOfDay>,
     to: Option<TimeOfDay>,
-    // PiliPili's files have these three, and nothing depends on them.
+    // PiliPili's files have these three, which we accept and do not use.
     #[serde(rename = "name")]
     _name: Option<String>,
     #[serde(rename = "itemId")]
@@ -59,7 +59,7 @@ pub struct TimeOfDay(pub u16);
 read_from_text!(Day, TimeOfDay);
 
 impl SpecialMedia {
-    /// `None` for a key of the operator's own that names no time.
+    /// `None` if the key is not a built-in one and the entry has no schedule.
     pub fn occasion(&self) -> Option<Occasion> {
         let morning = |month, day| (vec![Day::Yearly { month, day }], 9, 10);
         let (days, from, to) = match self.key.trim().to_ascii_lowercase().as_str() {
@@ -69,7 +69,7 @@ impl SpecialMedia {
             "october1" => morning(10, 1),
             "december13" => morning(12, 13),
             "chinesenewyeareve" => (vec![Day::LunarNewYearEve], 19, 1),
-            _ if self.names_a_time() => (Vec::new(), 0, 24),
+            _ if self.has_schedule() => (Vec::new(), 0, 24),
             _ => return None,
         };
         Some(Occasion::Window(Window {
@@ -79,7 +79,7 @@ impl SpecialMedia {
         }))
     }
 
-    fn names_a_time(&self) -> bool {
+    fn has_schedule(&self) -> bool {
         !self.days.is_empty() || self.from.is_some() || self.to.is_some()
     }
 }
@@ -115,19 +115,19 @@ impl FromStr for TimeOfDay {
     }
 }
 
-pub(super) fn validate(entries: &[SpecialMedia], findings: &Findings) -> Result<(), SettingsError> {
+pub(super) fn validate(entries: &[SpecialMedia], diagnostics: &Diagnostics) -> Result<(), SettingsError> {
     for (index, entry) in entries.iter().enumerate().filter(|(_, entry)| entry.media_path.is_some()) {
         let key = format!("SpecialMedias[{index}]");
         match entry.occasion() {
             Some(Occasion::Window(window)) => {
                 let problem = "is the same time as `from`; remove both for the whole day";
-                findings.require(window.from != window.to, &format!("{key}.to"), problem)?;
+                diagnostics.require(window.from != window.to, &format!("{key}.to"), problem)?;
             }
             Some(_) => {
                 let problem = "plays on a failure, not at a time; remove `days`, `from` and `to`";
-                findings.require(!entry.names_a_time(), &key, problem)?;
+                diagnostics.require(!entry.has_schedule(), &key, problem)?;
             }
-            None => findings.warn(format!(
+            None => diagnostics.warn(format!(
                 "{key} never plays: its key is not a built-in one, and it has no `days`, `from` or `to`"
             )),
         }

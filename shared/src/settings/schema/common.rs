@@ -3,8 +3,9 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
-use super::{Findings, Host, Listen, LocalPath, Rate, Role, Seconds, Secret, Settings, SettingsError};
+use super::{Diagnostics, Host, Listen, LocalPath, Rate, Role, Seconds, Secret, Settings, SettingsError};
 use crate::net::Networks;
 
 const MIN_SECRET_BYTES: usize = 16;
@@ -31,40 +32,41 @@ pub enum LogFormat {
     Json,
 }
 
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct ServerSettings {
+    #[default(Host(Ipv4Addr::UNSPECIFIED.into()))]
     pub host: Host,
     pub port: Option<u16>,
+    #[default(Networks::loopback())]
     pub trusted_proxies: Networks,
     pub tls: Option<TlsSettings>,
+    #[default(true)]
     pub sendfile: bool,
     /// The internal nginx location that verified local files are handed to.
     pub accel_redirect: Option<String>,
-    /// How long a client may read nothing before it is taken to be gone.
+    /// How long a client may read nothing before its connection is closed.
+    #[default(Seconds::hours(1))]
     pub send_timeout: Seconds,
     /// How long running responses may go on after SIGTERM.
+    #[default(Seconds::new(30))]
     pub drain_timeout: Seconds,
-}
-
-impl Default for ServerSettings {
-    fn default() -> Self {
-        Self {
-            host: Host(Ipv4Addr::UNSPECIFIED.into()),
-            port: None,
-            trusted_proxies: Networks::loopback(),
-            tls: None,
-            sendfile: true,
-            accel_redirect: None,
-            send_timeout: Seconds::new(3600),
-            drain_timeout: Seconds::new(30),
-        }
-    }
 }
 
 impl ServerSettings {
     pub fn address(&self, role: Role) -> SocketAddr {
         SocketAddr::new(self.host.0, self.port.unwrap_or(role.default_port()))
+    }
+
+    /// The URL of `/stream` as this host reaches it.
+    pub fn local_url(&self, role: Role) -> String {
+        let mut address = self.address(role);
+        if address.ip().is_unspecified() {
+            // A listener on `::` also accepts IPv4, and many containers have no `::1`.
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        format!("{scheme}://{address}/stream")
     }
 }
 
@@ -91,7 +93,7 @@ pub struct RedisSettings {
 #[derive(Debug, Default, Clone, PartialEq, Eq, Deserialize)]
 #[serde(default)]
 pub struct DnsSettings {
-    /// Who answers SRV questions. Empty means the system's resolvers.
+    /// The name servers for SRV lookups. Empty means the system's resolvers.
     pub servers: Vec<Listen>,
 }
 
@@ -104,42 +106,33 @@ pub struct LimitSettings {
     pub bandwidth: Option<Rate>,
 }
 
-pub(super) fn validate(settings: &Settings, findings: &Findings) -> Result<(), SettingsError> {
-    validate_secret("Encipher", &settings.encipher, findings)?;
+pub(super) fn validate(settings: &Settings, diagnostics: &Diagnostics) -> Result<(), SettingsError> {
+    validate_secret("Encipher", &settings.encipher, diagnostics)?;
     for (index, secret) in settings.previous_enciphers.iter().enumerate() {
-        validate_secret(&format!("PreviousEnciphers[{index}]"), secret, findings)?;
+        validate_secret(&format!("PreviousEnciphers[{index}]"), secret, diagnostics)?;
     }
-    findings.require(
-        settings.link_life.0.as_secs() > 0,
-        "PlayURLMaxAliveTime",
-        "must be at least 1 second",
-    )?;
-    findings.require(
-        !settings.server.send_timeout.0.is_zero(),
-        "Server.sendTimeout",
-        "must be more than 0",
-    )?;
-    findings.require(
-        settings.limits.streams != Some(0),
-        "Limits.streams",
-        "must be at least 1; remove it for no limit",
-    )?;
-    let location = settings.server.accel_redirect.as_deref().unwrap_or("/");
-    let plain = location.starts_with('/') && location.bytes().all(|byte| byte.is_ascii_graphic());
-    findings.require(
-        plain,
-        "Server.accelRedirect",
-        "must be the path of an nginx location, such as /_reelgate/file",
-    )?;
+    let Settings { server, limits, .. } = settings;
+    diagnostics.require_one_second(settings.link_life, "PlayURLMaxAliveTime")?;
+    diagnostics.require(!server.send_timeout.0.is_zero(), "Server.sendTimeout", "must be more than 0")?;
+    let problem = "must be at least 1; remove it for no limit";
+    diagnostics.require(limits.streams != Some(0), "Limits.streams", problem)?;
+    let location = server.accel_redirect.as_deref().unwrap_or("/");
+    let is_path = location.starts_with('/') && location.bytes().all(|byte| byte.is_ascii_graphic());
+    let problem = "must be the path of an nginx location, such as /_reelgate/file";
+    diagnostics.require(is_path, "Server.accelRedirect", problem)?;
     let exposed = settings.admin.listen.is_some_and(|listen| !listen.0.ip().is_loopback());
     let problem = "is needed unless Admin.listen is a loopback address; set one";
-    findings.require(!exposed || settings.admin.token.is_some(), "Admin.token", problem)?;
+    diagnostics.require(!exposed || settings.admin.token.is_some(), "Admin.token", problem)?;
     let redis = settings.redis.url.as_ref().is_none_or(|url| redis::Client::open(url.expose()).is_ok());
-    findings.require(redis, "Redis.url", "is not a Redis URL; write one like redis://:password@host:6379/0")
+    diagnostics.require(
+        redis,
+        "Redis.url",
+        "is not a Redis URL; write one like redis://:password@host:6379/0",
+    )
 }
 
-fn validate_secret(key: &str, secret: &Secret, findings: &Findings) -> Result<(), SettingsError> {
-    let fault = match secret.expose() {
+fn validate_secret(key: &str, secret: &Secret, diagnostics: &Diagnostics) -> Result<(), SettingsError> {
+    let problem = match secret.expose() {
         "" => "is not set".to_owned(),
         PUBLISHED_SECRET => {
             "is PiliPili's published sample secret, with which anyone can forge links".to_owned()
@@ -147,9 +140,6 @@ fn validate_secret(key: &str, secret: &Secret, findings: &Findings) -> Result<()
         short if short.len() < MIN_SECRET_BYTES => format!("is shorter than {MIN_SECRET_BYTES} bytes"),
         _ => return Ok(()),
     };
-    findings.require(
-        false,
-        key,
-        format!("{fault}; make one with `openssl rand -hex 32` and use it on every host"),
-    )
+    let advice = "make one with `openssl rand -hex 32` and use it on every host";
+    diagnostics.require(false, key, format!("{problem}; {advice}"))
 }

@@ -1,16 +1,16 @@
 //! Fills the settings' types from the YAML tree and the environment.
 //!
-//! This is a serde deserializer because serde hands it each section's keys. That one list gives
-//! matching in any letter case, suggestions for misspelt keys, `<key>File`, and the variables' names.
+//! This is a serde deserializer because serde gives it the keys of each section. It uses them to match
+//! keys in any letter case, to suggest a key for a misspelt one, and to find `<key>File` and variables.
 
 use std::path::Path;
 
 use serde::de::value::{MapDeserializer, SeqDeserializer};
 use serde::de::{DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
 
-use super::environment::Override;
-use super::error::{Findings, Place, SettingsError};
-use super::tree::{self, Node, Value};
+use super::yaml::{self, Node, Value};
+use crate::settings::schema::{Diagnostics, Position, SettingsError};
+use crate::settings::variables::Override;
 use crate::{files, text};
 
 type Result<T> = std::result::Result<T, SettingsError>;
@@ -20,14 +20,10 @@ const MAX_SECRET_FILE_BYTES: usize = 64 * 1024;
 pub(super) fn read<T: DeserializeOwned>(
     root: Node,
     overrides: Vec<Override>,
-    findings: &Findings,
+    diagnostics: &Diagnostics,
 ) -> Result<T> {
-    T::deserialize(Setting {
-        key: String::new(),
-        node: Node { place: Place::Nowhere, ..root },
-        overrides,
-        findings,
-    })
+    let node = Node { position: Position::Unknown, ..root };
+    T::deserialize(Setting { key: String::new(), node, overrides, diagnostics })
 }
 
 /// One value, with the variables that name something inside it.
@@ -35,12 +31,12 @@ struct Setting<'a> {
     key: String,
     node: Node,
     overrides: Vec<Override>,
-    findings: &'a Findings,
+    diagnostics: &'a Diagnostics,
 }
 
 impl<'a> Setting<'a> {
-    fn fault(&self, problem: impl std::fmt::Display) -> SettingsError {
-        SettingsError::new(problem).about(&self.key, &self.node.place)
+    fn error(&self, problem: impl std::fmt::Display) -> SettingsError {
+        SettingsError::new(problem).about(&self.key, &self.node.position)
     }
 
     fn inner_key(&self, name: &str) -> String {
@@ -52,7 +48,7 @@ impl<'a> Setting<'a> {
         let mut overrides = Vec::new();
         for variable in variables {
             let given = Node {
-                place: Place::Variable(variable.variable.clone()),
+                position: Position::Variable(variable.name.clone()),
                 value: Value::text(&variable.value),
             };
             match &variable.words[..] {
@@ -63,112 +59,116 @@ impl<'a> Setting<'a> {
         }
         if matches!(node.value, Value::Blank) {
             let Some(first) = overrides.first() else { return Ok(None) };
-            node.place = Place::Variable(first.variable.clone());
+            node.position = Position::Variable(first.name.clone());
         }
-        self.findings.record(&key, &node.place);
-        Ok(Some(Self { key, node, overrides, findings: self.findings }))
+        self.diagnostics.record(&key, &node.position);
+        Ok(Some(Self { key, node, overrides, diagnostics: self.diagnostics }))
     }
 
     fn text(&self) -> Result<&str> {
-        self.warn_of(&self.overrides);
+        self.warn_unused(&self.overrides);
         match &self.node.value {
             Value::Text(text) => Ok(text),
             Value::Blank => Ok(""),
-            _ => Err(self.fault("must be a single value; put it in quotes if it holds `:`, `[` or `{`")),
+            _ => Err(self.error("must be a single value; put it in quotes if it holds `:`, `[` or `{`")),
         }
     }
 
     /// The value as a list or section. A variable can hold one in YAML's one-line form.
     fn take_structure(&mut self) -> Result<Value> {
-        let place = &self.node.place;
+        let position = &self.node.position;
         match std::mem::take(&mut self.node.value) {
-            Value::Text(text) if matches!(place, Place::Variable(_)) && text.starts_with(['[', '{']) => {
-                let mut node = tree::parse(&text).map_err(|_| self.fault("is not valid one-line YAML"))?;
-                relocate(&mut node, place);
+            Value::Text(text)
+                if matches!(position, Position::Variable(_)) && text.starts_with(['[', '{']) =>
+            {
+                let mut node = yaml::parse(&text).map_err(|_| self.error("is not valid one-line YAML"))?;
+                set_position(&mut node, position);
                 Ok(node.value)
             }
             value => Ok(value),
         }
     }
 
-    fn warn_of(&self, strays: &[Override]) {
-        for stray in strays {
-            self.findings
-                .warn(format!("environment variable {} names no setting and is ignored", stray.variable));
+    fn warn_unused(&self, unused: &[Override]) {
+        for variable in unused {
+            self.diagnostics
+                .warn(format!("environment variable {} names no setting and is ignored", variable.name));
         }
     }
 
     fn unknown_key(&self, name: &str, node: &Node, keys: &[&str]) -> SettingsError {
-        let likeness = |key: &str| strsim::jaro_winkler(&key.to_lowercase(), &name.to_lowercase());
-        let closest =
-            keys.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|key| likeness(key) > 0.8);
+        let similarity = |key: &str| strsim::jaro_winkler(&key.to_lowercase(), &name.to_lowercase());
+        let closest = keys
+            .iter()
+            .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
+            .filter(|key| similarity(key) > 0.8);
         // A missing space or quote turns a secret into part of a key, so only its first word is shown.
-        let word = name
+        let first_word = name
             .split(|c: char| !c.is_alphanumeric() && !matches!(c, '_' | '-' | '.'))
             .next()
             .unwrap_or_default();
         let shown = if closest.is_none() && matches!(node.value, Value::Blank) {
             "(a key with no value)"
         } else {
-            word
+            first_word
         };
         let problem = match closest {
             Some(key) => format!("is not a setting; did you mean `{key}`?"),
             None => format!("is not a setting; check its indentation. The keys here are {}", keys.join(", ")),
         };
-        SettingsError::new(problem).about(&self.inner_key(shown), &node.place)
+        SettingsError::new(problem).about(&self.inner_key(shown), &node.position)
     }
 
     /// The file's entries in the order of `keys`.
     fn sort_entries(&self, entries: Vec<(String, Node)>, keys: &[&str]) -> Result<Vec<Node>> {
         let mut nodes = vec![Node::default(); keys.len()];
         for (name, node) in entries {
-            let position =
+            let index_of =
                 |suffix| keys.iter().position(|key| format!("{key}{suffix}").eq_ignore_ascii_case(&name));
-            let (index, node) = match (position(""), position("File")) {
+            let (index, node) = match (index_of(""), index_of("File")) {
                 (Some(index), _) => (index, node),
                 (None, Some(index)) => (index, from_file(&self.inner_key(keys[index]), node)?),
                 (None, None) => return Err(self.unknown_key(&name, &node, keys)),
             };
-            if nodes[index].place != Place::Nowhere {
+            if nodes[index].position != Position::Unknown {
                 return Err(SettingsError::new("is set twice; keep one")
-                    .about(&self.inner_key(keys[index]), &node.place));
+                    .about(&self.inner_key(keys[index]), &node.position));
             }
             nodes[index] = node;
         }
         Ok(nodes)
     }
 
-    fn finish<T>(&self, read: Result<T>) -> Result<T> {
-        read.map_err(|error| error.about(&self.key, &self.node.place))
+    fn locate_error<T>(&self, read: Result<T>) -> Result<T> {
+        read.map_err(|error| error.about(&self.key, &self.node.position))
     }
 }
 
-fn relocate(node: &mut Node, place: &Place) {
-    node.place = place.clone();
+fn set_position(node: &mut Node, position: &Position) {
+    node.position = position.clone();
     match &mut node.value {
-        Value::List(items) => items.iter_mut().for_each(|item| relocate(item, place)),
-        Value::Map(entries) => entries.iter_mut().for_each(|(_, item)| relocate(item, place)),
+        Value::List(items) => items.iter_mut().for_each(|item| set_position(item, position)),
+        Value::Map(entries) => entries.iter_mut().for_each(|(_, item)| set_position(item, position)),
         Value::Blank | Value::Text(_) => {}
     }
 }
 
-/// Replaces a file's name with its content, less the line break at its end.
+/// Replaces a file's name with its content, without the white space around it.
 fn from_file(key: &str, node: Node) -> Result<Node> {
     let Value::Text(name) = &node.value else { return Ok(node) };
     let bytes = files::read_limited(Path::new(name), MAX_SECRET_FILE_BYTES).map_err(|error| {
         SettingsError::new(format!("names a file that cannot be read: {error}"))
-            .about(&format!("{key}File"), &node.place)
+            .about(&format!("{key}File"), &node.position)
     })?;
-    Ok(Node { value: Value::text(text::decode(&bytes).trim()), place: node.place })
+    Ok(Node { value: Value::text(text::decode(&bytes).trim()), position: node.position })
 }
 
 macro_rules! whole_numbers {
     ($($method:ident $visit:ident $type:ty),*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
             let number = self.text()?.trim().parse::<$type>();
-            let problem = |_| self.fault(format!("must be a whole number from 0 to {}", <$type>::MAX));
-            self.finish(visitor.$visit(number.map_err(problem)?))
+            let problem = |_| self.error(format!("must be a whole number from 0 to {}", <$type>::MAX));
+            self.locate_error(visitor.$visit(number.map_err(problem)?))
         }
     )*};
 }
@@ -177,14 +177,14 @@ impl<'de> Deserializer<'de> for Setting<'_> {
     type Error = SettingsError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        self.finish(visitor.visit_str(self.text()?))
+        self.locate_error(visitor.visit_str(self.text()?))
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.text()?.trim().to_lowercase().as_str() {
             "true" | "yes" | "on" | "1" => visitor.visit_bool(true),
             "false" | "no" | "off" | "0" => visitor.visit_bool(false),
-            _ => Err(self.fault("must be true or false")),
+            _ => Err(self.error("must be true or false")),
         }
     }
 
@@ -206,35 +206,35 @@ impl<'de> Deserializer<'de> for Setting<'_> {
     ) -> Result<V::Value> {
         let text = self.text()?.trim();
         let word = words.iter().find(|word| word.eq_ignore_ascii_case(text));
-        let word = word.ok_or_else(|| self.fault(format!("must be one of {}", words.join(", "))))?;
+        let word = word.ok_or_else(|| self.error(format!("must be one of {}", words.join(", "))))?;
         visitor.visit_enum(word.into_deserializer())
     }
 
     fn deserialize_seq<V: Visitor<'de>>(mut self, visitor: V) -> Result<V::Value> {
-        let place = self.node.place.clone();
-        let item = |text: &str| Node { place: place.clone(), value: Value::text(text.trim()) };
+        let position = self.node.position.clone();
+        let item = |text: &str| Node { position: position.clone(), value: Value::text(text.trim()) };
         let mut nodes = match self.take_structure()? {
             Value::Blank => Vec::new(),
             Value::List(nodes) => nodes,
-            Value::Text(text) if matches!(place, Place::Variable(_)) => {
+            Value::Text(text) if matches!(position, Position::Variable(_)) => {
                 text.split([',', '\n']).map(item).collect()
             }
             Value::Text(text) => text.lines().map(item).collect(),
-            Value::Map(_) => return Err(self.fault("must be a list; start each entry with `- `")),
+            Value::Map(_) => return Err(self.error("must be a list; start each entry with `- `")),
         };
         let index_of = |variable: &Override| variable.words[0].parse::<u8>().ok().map(usize::from);
-        let (indexed, strays): (Vec<_>, Vec<_>) =
+        let (indexed, unused): (Vec<_>, Vec<_>) =
             self.overrides.iter().cloned().partition(|v| index_of(v).is_some());
-        self.warn_of(&strays);
+        self.warn_unused(&unused);
         let length = indexed.iter().filter_map(index_of).map(|index| index + 1).fold(nodes.len(), usize::max);
         nodes.resize(length, Node::default());
         let mut items = Vec::new();
         for (index, node) in nodes.into_iter().enumerate() {
             let variables =
-                indexed.iter().filter(|v| index_of(v) == Some(index)).map(|v| v.after(1)).collect();
+                indexed.iter().filter(|v| index_of(v) == Some(index)).map(|v| v.without_words(1)).collect();
             items.extend(self.inner(format!("{}[{index}]", self.key), node, variables)?);
         }
-        self.finish(visitor.visit_seq(SeqDeserializer::new(items.into_iter())))
+        self.locate_error(visitor.visit_seq(SeqDeserializer::new(items.into_iter())))
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -243,31 +243,32 @@ impl<'de> Deserializer<'de> for Setting<'_> {
         keys: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        let nodes = match self.take_structure()? {
-            Value::Blank => self.sort_entries(Vec::new(), keys)?,
-            Value::Map(entries) => self.sort_entries(entries, keys)?,
+        let entries = match self.take_structure()? {
+            Value::Blank => Vec::new(),
+            Value::Map(entries) => entries,
             _ => {
                 return Err(
-                    self.fault(format!("must hold `key: value` lines, with the keys {}", keys.join(", ")))
+                    self.error(format!("must hold `key: value` lines, with the keys {}", keys.join(", ")))
                 );
             }
         };
+        let nodes = self.sort_entries(entries, keys)?;
         let mut variables = vec![Vec::new(); keys.len()];
         for variable in &self.overrides {
             let matches = keys
                 .iter()
                 .enumerate()
-                .filter_map(|(index, key)| Some((variable.words_spelling(key)?, index)));
+                .filter_map(|(index, key)| Some((variable.words_matching(key)?, index)));
             match matches.max() {
-                Some((words, index)) => variables[index].push(variable.after(words)),
-                None => self.warn_of(std::slice::from_ref(variable)),
+                Some((words, index)) => variables[index].push(variable.without_words(words)),
+                None => self.warn_unused(std::slice::from_ref(variable)),
             }
         }
         let mut entries = Vec::new();
         for ((&key, node), variables) in keys.iter().zip(nodes).zip(variables) {
             entries.extend(self.inner(self.inner_key(key), node, variables)?.map(|setting| (key, setting)));
         }
-        self.finish(visitor.visit_map(MapDeserializer::new(entries.into_iter())))
+        self.locate_error(visitor.visit_map(MapDeserializer::new(entries.into_iter())))
     }
 
     serde::forward_to_deserialize_any! {

@@ -15,9 +15,9 @@ use crate::net::Network;
 use crate::paths::{ServerPrefix, TargetPath};
 
 /// Reads a setting with `FromStr`. The error continues a sentence that begins with the key.
-pub(super) struct Parsed<T>(pub PhantomData<T>);
+pub(super) struct FromStrVisitor<T>(pub PhantomData<T>);
 
-impl<T: FromStr<Err: Display>> Visitor<'_> for Parsed<T> {
+impl<T: FromStr<Err: Display>> Visitor<'_> for FromStrVisitor<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -33,14 +33,15 @@ macro_rules! read_from_text {
     ($($type:ty),*) => {$(
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_str($crate::settings::values::Parsed(std::marker::PhantomData))
+                deserializer.deserialize_str($crate::settings::schema::values::FromStrVisitor(std::marker::PhantomData))
             }
         }
     )*};
 }
 pub(super) use read_from_text;
 
-read_from_text!(Size, Seconds, Rate, LocalPath, BaseUrl, Listen, Pattern, Network, ServerPrefix, TargetPath);
+read_from_text!(Size, Seconds, Rate, LocalPath, BaseUrl, Listen, Host, Pattern);
+read_from_text!(Network, ServerPrefix, TargetPath);
 
 /// Text that must not reach a log. It has no `Display`.
 #[derive(Default, Clone, PartialEq, Eq, serde::Deserialize)]
@@ -99,7 +100,7 @@ impl Display for Size {
     }
 }
 
-/// Bytes a second.
+/// Bytes per second.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rate(pub u64);
 
@@ -109,13 +110,14 @@ impl FromStr for Rate {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim().to_lowercase();
         let text = text.trim_end_matches("/s");
-        let bits = text.strip_suffix("bit").or_else(|| text.strip_suffix("bps"));
-        let size =
-            bits.unwrap_or(text).parse::<Size>().map(|size| size.0 / if bits.is_some() { 8 } else { 1 });
-        size.ok()
-            .filter(|&rate| rate > 0)
-            .map(Self)
-            .ok_or("is not a rate; write one like 40Mbit or 5MiB (a second)")
+        let bytes = match text.strip_suffix("bit").or_else(|| text.strip_suffix("bps")) {
+            Some(bits) => bits.parse().map(|Size(bits)| bits / 8),
+            None => text.parse().map(|Size(bytes)| bytes),
+        };
+        match bytes {
+            Ok(rate @ 1..) => Ok(Self(rate)),
+            _ => Err("is not a rate; write one like 40Mbit or 5MiB (per second)"),
+        }
     }
 }
 
@@ -124,11 +126,15 @@ impl FromStr for Rate {
 pub struct Seconds(pub Duration);
 
 impl Seconds {
-    /// Keeps every sum with the present within range.
+    /// Adding this to the current time cannot overflow.
     const MAX: Duration = Duration::from_secs(100 * 365 * 86400);
 
     pub const fn new(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
+    }
+
+    pub const fn hours(hours: u64) -> Self {
+        Self::new(hours * 3600)
     }
 }
 
@@ -172,7 +178,7 @@ impl AsRef<Path> for LocalPath {
     }
 }
 
-/// An http(s) URL that paths are added to: ASCII, with no credentials, query or closing slash.
+/// An http(s) URL that paths are added to: ASCII, with no credentials, query or trailing slash.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BaseUrl {
     url: Url,
@@ -205,11 +211,8 @@ impl FromStr for BaseUrl {
         let url = Url::parse(&format!("{scheme}://{rest}")).ok();
         let url = url.filter(|url| matches!(url.scheme(), "http" | "https") && !rest.starts_with('/'));
         let url = url.ok_or("is not an http or https URL; write one like https://host.example:8096/path")?;
-        if !url.username().is_empty()
-            || url.password().is_some()
-            || url.query().is_some()
-            || url.fragment().is_some()
-        {
+        let has_credentials = !url.username().is_empty() || url.password().is_some();
+        if has_credentials || url.query().is_some() || url.fragment().is_some() {
             return Err("must not hold credentials, `?` or `#`; remove them");
         }
         let authority = rest.split('/').next().unwrap_or_default();
@@ -232,12 +235,10 @@ impl FromStr for Listen {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parts = text
-            .trim()
-            .rsplit_once(':')
-            .and_then(|(host, port)| Some((host.parse().ok()?, port.parse().ok()?)));
-        let (Host(host), port) =
-            parts.ok_or("is not HOST:PORT; write one like 127.0.0.1:60003 or [::]:60003")?;
+        const PROBLEM: &str = "is not HOST:PORT; write one like 127.0.0.1:60003 or [::]:60003";
+        let (host, port) = text.trim().rsplit_once(':').ok_or(PROBLEM)?;
+        let Host(host) = host.parse().map_err(|_| PROBLEM)?;
+        let port = port.parse().map_err(|_| PROBLEM)?;
         Ok(Self(SocketAddr::new(host, port)))
     }
 }
@@ -245,8 +246,6 @@ impl FromStr for Listen {
 /// The address part of [`Listen`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Host(pub IpAddr);
-
-read_from_text!(Host);
 
 impl FromStr for Host {
     type Err = &'static str;

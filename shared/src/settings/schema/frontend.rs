@@ -3,10 +3,12 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
 use serde::Deserialize;
+use smart_default::SmartDefault;
 
 use super::values::read_from_text;
-use super::{BaseUrl, Findings, Pattern, Role, Seconds, Secret, Settings, SettingsError};
+use super::{BaseUrl, Diagnostics, Pattern, Role, Seconds, Secret, Settings, SettingsError};
 use crate::net::Networks;
 use crate::paths::{ServerPrefix, TargetPath};
 
@@ -23,24 +25,16 @@ pub enum StreamSourceType {
 }
 
 /// A time zone by its IANA name. The default is the host's.
-#[derive(Debug, Clone)]
-pub struct Zone(pub jiff::tz::TimeZone);
+#[derive(Debug, SmartDefault, Clone)]
+pub struct Zone(#[default(TimeZone::system())] pub TimeZone);
 
 read_from_text!(Zone);
-
-impl Default for Zone {
-    fn default() -> Self {
-        Self(jiff::tz::TimeZone::system())
-    }
-}
 
 impl FromStr for Zone {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        jiff::tz::TimeZone::get(name.trim())
-            .map(Self)
-            .map_err(|_| "is not a time zone; write one like Asia/Shanghai")
+        TimeZone::get(name.trim()).map(Self).map_err(|_| "is not a time zone; write one like Asia/Shanghai")
     }
 }
 
@@ -62,35 +56,24 @@ impl EmbySettings {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, SmartDefault, Clone, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct FrontendSettings {
     pub symlink_base_path: Option<ServerPrefix>,
     pub path_map: Vec<PathMapping>,
     pub rules: Vec<Rule>,
     pub force_direct_play: bool,
+    #[default(true)]
     pub warm_next_episode: bool,
-    /// How long the media server's word on a viewer and an item is trusted.
+    /// How long the media server's response about a viewer and an item is cached.
+    #[default(Seconds::new(30))]
     pub lookup_lifetime: Seconds,
     /// How long after PlaybackInfo a player without a token may start. Zero turns grants off.
+    #[default(Seconds::new(300))]
     pub grant_lifetime: Seconds,
-    /// From where a user without the right to remote access may play.
+    /// The networks from which a user without remote access may play.
+    #[default(Networks::loopback_and_private())]
     pub local_networks: Networks,
-}
-
-impl Default for FrontendSettings {
-    fn default() -> Self {
-        Self {
-            symlink_base_path: None,
-            path_map: Vec::new(),
-            rules: Vec::new(),
-            force_direct_play: false,
-            warm_next_episode: true,
-            lookup_lifetime: Seconds::new(30),
-            grant_lifetime: Seconds::new(300),
-            local_networks: Networks::loopback_and_private(),
-        }
-    }
 }
 
 /// What to do with the requests of permitted viewers that meet all of its conditions.
@@ -132,7 +115,7 @@ pub struct PathMapping {
 }
 
 /// One backend, as the frontend knows it.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, SmartDefault, Clone, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct BackendNode {
     pub name: Option<String>,
@@ -141,26 +124,12 @@ pub struct BackendNode {
     pub internal_url: Option<BaseUrl>,
     pub link_format: LinkFormat,
     pub storage_base_path: Option<ServerPrefix>,
+    #[default(1)]
     pub weight: u32,
     /// The viewers that it serves. Empty means all.
     pub clients: Networks,
     /// An SRV name that gives hosts and ports in place of the URL's.
     pub srv: Option<String>,
-}
-
-impl Default for BackendNode {
-    fn default() -> Self {
-        Self {
-            name: None,
-            url: None,
-            internal_url: None,
-            link_format: LinkFormat::default(),
-            storage_base_path: None,
-            weight: 1,
-            clients: Networks::default(),
-            srv: None,
-        }
-    }
 }
 
 impl Settings {
@@ -177,45 +146,52 @@ impl Settings {
         if let Some((rule, rest)) = mapped.max_by_key(|(rule, _)| rule.from.depth()) {
             return rule.to.join(rest).ok();
         }
-        [&node.storage_base_path, &self.frontend.symlink_base_path]
-            .into_iter()
-            .flatten()
-            .find_map(|base| base.strip(path))
+        let bases = [&node.storage_base_path, &self.frontend.symlink_base_path];
+        bases.into_iter().flatten().find_map(|base| base.strip(path))
     }
 }
 
-pub(super) fn validate(settings: &Settings, role: Role, findings: &Findings) -> Result<(), SettingsError> {
+pub(super) fn validate(
+    settings: &Settings,
+    role: Role,
+    diagnostics: &Diagnostics,
+) -> Result<(), SettingsError> {
     if !role.has_frontend() {
         return Ok(());
     }
     let problem = "is not set; give the media server's address, such as http://127.0.0.1:8096";
-    findings.require(settings.emby.url.is_some(), "Emby.url", problem)?;
-    findings.require(
+    diagnostics.require(settings.emby.url.is_some(), "Emby.url", problem)?;
+    diagnostics.require(
         settings.frontend.lookup_lifetime.0 <= MAX_LOOKUP_LIFETIME,
         "Frontend.lookupLifetime",
         "must be at most 50s, so that a revoked viewer is refused within a minute",
     )?;
-    validate_backends(settings, role, findings)?;
-    super::special::validate(&settings.special_medias, findings)
+    validate_backends(settings, role, diagnostics)?;
+    super::special::validate(&settings.special_medias, diagnostics)
 }
 
-fn validate_backends(settings: &Settings, role: Role, findings: &Findings) -> Result<(), SettingsError> {
-    let (nodes, is_list) = (settings.backend_nodes(), !settings.backends.is_empty());
-    let problem = "cannot stand beside Backends; make it an entry of that list";
-    findings.require(!is_list || settings.backend.url.is_none(), "Backend.url", problem)?;
+fn validate_backends(
+    settings: &Settings,
+    role: Role,
+    diagnostics: &Diagnostics,
+) -> Result<(), SettingsError> {
+    let nodes = settings.backend_nodes();
+    let is_list = !settings.backends.is_empty();
+    let problem = "cannot be used together with Backends; make it an entry of that list";
+    diagnostics.require(!is_list || settings.backend.url.is_none(), "Backend.url", problem)?;
     for (index, node) in nodes.iter().enumerate() {
         let key = if is_list { format!("Backends[{index}]") } else { "Backend".to_owned() };
         let is_own_port = role == Role::Both && node.srv.is_none();
         let problem = "is not set; give the backend's address as viewers reach it";
-        findings.require(node.url.is_some() || is_own_port, &format!("{key}.url"), problem)?;
+        diagnostics.require(node.url.is_some() || is_own_port, &format!("{key}.url"), problem)?;
         let is_repeated = node.name.is_some() && nodes[..index].iter().any(|other| other.name == node.name);
-        findings.require(!is_repeated, &format!("{key}.name"), "is used twice; give each its own")?;
-        let problem = "cannot stand beside srv, which gives each node's address; remove one";
+        diagnostics.require(!is_repeated, &format!("{key}.name"), "is used twice; give each its own")?;
+        let problem = "cannot be used together with srv, which gives each node's address; remove one";
         let has_both = node.srv.is_some() && node.internal_url.is_some();
-        findings.require(!has_both, &format!("{key}.internalUrl"), problem)?;
+        diagnostics.require(!has_both, &format!("{key}.internalUrl"), problem)?;
         if settings.server.tls.is_some() && node.url.as_ref().is_some_and(|url| url.url().scheme() == "http")
         {
-            findings.warn(format!(
+            diagnostics.warn(format!(
                 "{key}.url is http but the frontend serves https; Android players and browsers do not follow \
                  a redirect that changes the scheme, so give the backend an https address"
             ));

@@ -1,0 +1,222 @@
+//! The backend's settings for sources, providers and the cache.
+
+use serde::Deserialize;
+use smart_default::SmartDefault;
+
+use super::{
+    BaseUrl, Diagnostics, HostPattern, Hosts, LocalPath, Pattern, Role, Seconds, Secret, Settings,
+    SettingsError, Size,
+};
+
+/// An entry of `Sources`: a disk or a provider. Which keys apply depends on its type.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SourceSettings {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: SourceKind,
+    /// A disk's folder, or the folder within an OpenList.
+    pub path: Option<String>,
+    pub url: Option<BaseUrl>,
+    pub token: Option<Secret>,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    /// The password of an OpenList folder.
+    pub folder_password: Option<Secret>,
+    pub api_key: Option<Secret>,
+    pub layout: Option<Layout>,
+    /// Whether TorBox's metadata search names the files.
+    pub metadata: Option<bool>,
+    pub metadata_url: Option<BaseUrl>,
+    /// Whether a delete in the mount deletes the disk's file.
+    pub allow_delete: Option<bool>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SourceKind {
+    Disk,
+    Openlist,
+    Webdav,
+    Torbox,
+}
+
+/// How a TorBox source arranges its files.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Layout {
+    #[default]
+    Sorted,
+    Flat,
+    Raw,
+}
+
+impl Layout {
+    /// Folders that exist even when empty, since the libraries of TorBox Media Center's users point at them.
+    pub fn standing_folders(self) -> &'static [&'static str] {
+        if self == Self::Flat { &["movies", "series"] } else { &[] }
+    }
+}
+
+impl SourceSettings {
+    /// A disk source's folder.
+    pub fn folder(&self) -> Option<LocalPath> {
+        if self.kind == SourceKind::Disk { self.path.as_ref()?.parse().ok() } else { None }
+    }
+
+    fn validate(&self, key: &str, diagnostics: &Diagnostics) -> Result<(), SettingsError> {
+        let (needed, optional): (&str, &[&str]) = match self.kind {
+            SourceKind::Disk => ("path", &["allowDelete"]),
+            SourceKind::Openlist => ("url", &["path", "token", "username", "password", "folderPassword"]),
+            SourceKind::Webdav => ("url", &["username", "password"]),
+            SourceKind::Torbox => ("apiKey", &["url", "layout", "metadata", "metadataUrl"]),
+        };
+        for (name, set) in [
+            ("path", self.path.is_some()),
+            ("url", self.url.is_some()),
+            ("token", self.token.is_some()),
+            ("username", self.username.is_some()),
+            ("password", self.password.is_some()),
+            ("folderPassword", self.folder_password.is_some()),
+            ("apiKey", self.api_key.is_some()),
+            ("layout", self.layout.is_some()),
+            ("metadata", self.metadata.is_some()),
+            ("metadataUrl", self.metadata_url.is_some()),
+            ("allowDelete", self.allow_delete.is_some()),
+        ] {
+            let key = format!("{key}.{name}");
+            diagnostics.require(set || name != needed, &key, "is needed for this type of source; add it")?;
+            let applies = name == needed || optional.contains(&name);
+            diagnostics.require(!set || applies, &key, "does not apply to this type of source; remove it")?;
+        }
+        let one_segment = !self.name.contains(['/', '\0']) && !matches!(&*self.name, "." | "..");
+        diagnostics.require(one_segment, &format!("{key}.name"), "must be one folder name, with no `/`")
+    }
+}
+
+#[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct UpstreamSettings {
+    /// Connections for one file.
+    #[default(2)]
+    pub max_connections: u16,
+    pub hosts: Vec<HostSettings>,
+    pub allowed_hosts: Hosts,
+    pub user_agent: Option<String>,
+    /// How long a reader waits for its next bytes.
+    #[default(Seconds::new(60))]
+    pub wait_timeout: Seconds,
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct HostSettings {
+    pub host: HostPattern,
+    pub max_connections: u16,
+}
+
+#[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CacheSettings {
+    #[default(true)]
+    pub enabled: bool,
+    pub dir: Option<LocalPath>,
+    #[default(Size::mib(10 * 1024))]
+    pub max_bytes: Size,
+    low_watermark_bytes: Option<Size>,
+    /// A request that starts below this offset has the whole file downloaded.
+    #[default(Size::mib(20))]
+    pub whole_file_threshold: Size,
+    /// How long a cached file is trusted before its upstream is asked again.
+    #[default(Seconds::hours(12))]
+    pub revalidate_interval: Seconds,
+    /// How often the size is checked, in addition to the check before every write.
+    #[default(Seconds::new(60))]
+    pub janitor_interval: Seconds,
+    /// The size of the write buffer.
+    #[default(Size(256 * 1024))]
+    pub flush_bytes: Size,
+}
+
+impl CacheSettings {
+    /// The size at which eviction stops.
+    pub fn low_watermark(&self) -> Size {
+        self.low_watermark_bytes.unwrap_or(Size(self.max_bytes.0 / 10 * 9))
+    }
+}
+
+#[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct PreloadSettings {
+    /// A folder on this host, or a path that begins with a source's name.
+    pub path: String,
+    #[default(Size::mib(65))]
+    pub head_bytes: Size,
+    #[default(Size::mib(1))]
+    pub tail_bytes: Size,
+    #[default(2000)]
+    pub max_files: u32,
+    /// The default is every video.
+    pub pattern: Option<Pattern>,
+    #[default(Seconds::hours(24))]
+    pub scan_interval: Seconds,
+}
+
+impl PreloadSettings {
+    /// Whether `source` is a disk, and some of its files are preloaded by this entry.
+    pub fn touches_disk(&self, source: &SourceSettings) -> bool {
+        let Some(folder) = source.folder() else { return false };
+        let names_source = self.path.split('/').next() == Some(&source.name);
+        let overlaps = |own: LocalPath| own.starts_with(&folder) || folder.starts_with(own);
+        names_source || self.path.parse().is_ok_and(overlaps)
+    }
+}
+
+pub(super) fn validate(
+    settings: &Settings,
+    role: Role,
+    diagnostics: &Diagnostics,
+) -> Result<(), SettingsError> {
+    for (index, source) in settings.sources.iter().enumerate() {
+        let key = format!("Sources[{index}]");
+        source.validate(&key, diagnostics)?;
+        let unique = settings.sources[..index].iter().all(|earlier| earlier.name != source.name);
+        let problem = "is the name of an earlier source; choose another";
+        diagnostics.require(unique, &format!("{key}.name"), problem)?;
+    }
+    let Settings { upstreams, cache, .. } = settings;
+    let connections =
+        |count: u16, key: &str| diagnostics.require((1..=32).contains(&count), key, "must be from 1 to 32");
+    connections(upstreams.max_connections, "Upstreams.maxConnections")?;
+    for (index, host) in upstreams.hosts.iter().enumerate() {
+        connections(host.max_connections, &format!("Upstreams.hosts[{index}].maxConnections"))?;
+    }
+    let agent = upstreams.user_agent.as_ref().is_none_or(|agent| http::HeaderValue::try_from(agent).is_ok());
+    diagnostics.require(agent, "Upstreams.userAgent", "must be one line of text")?;
+    diagnostics.require(
+        !upstreams.wait_timeout.0.is_zero(),
+        "Upstreams.waitTimeout",
+        "must be more than 0",
+    )?;
+    let problem = "must be at least 1MiB; to turn the cache off, set Cache.enabled to false";
+    diagnostics.require(cache.max_bytes >= Size::mib(1), "Cache.maxBytes", problem)?;
+    let problem = format!("must not be above Cache.maxBytes ({})", cache.max_bytes);
+    diagnostics.require(cache.low_watermark() <= cache.max_bytes, "Cache.lowWatermarkBytes", problem)?;
+    for (index, preload) in settings.preload.iter().enumerate() {
+        let key = |name| format!("Preload[{index}].{name}");
+        diagnostics.require(
+            !preload.path.is_empty(),
+            &key("path"),
+            "is not set; name a folder or a source",
+        )?;
+        diagnostics.require(preload.max_files > 0, &key("maxFiles"), "must be at least 1")?;
+        diagnostics.require_one_second(preload.scan_interval, &key("scanInterval"))?;
+    }
+    if role.has_backend() && settings.accept_pili_pili_links {
+        diagnostics.warn(
+            "AcceptPiliPiliLinks is on: that signature does not cover the path, so any viewer can read every \
+             file in StorageBasePath and Sources; turn it off once the frontend has moved",
+        );
+    }
+    Ok(())
+}

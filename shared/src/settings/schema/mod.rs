@@ -1,0 +1,112 @@
+//! Every key of the settings, with its type, its default and the rules for its value.
+
+mod backend;
+mod common;
+mod error;
+mod frontend;
+mod hosts;
+mod library;
+mod special;
+mod values;
+
+use serde::Deserialize;
+use smart_default::SmartDefault;
+
+pub use self::backend::*;
+pub use self::common::*;
+pub use self::error::SettingsError;
+pub(super) use self::error::{Diagnostics, Position};
+pub use self::frontend::*;
+pub use self::hosts::*;
+pub use self::library::*;
+pub use self::special::*;
+pub use self::values::*;
+use crate::link::Keyring;
+
+/// What the settings are read for, which decides which keys are required.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Frontend,
+    Backend,
+    Both,
+    /// A command that works with either role's file.
+    Tool,
+}
+
+impl Role {
+    pub fn has_frontend(self) -> bool {
+        matches!(self, Self::Frontend | Self::Both)
+    }
+
+    pub fn has_backend(self) -> bool {
+        matches!(self, Self::Backend | Self::Both)
+    }
+
+    pub fn default_port(self) -> u16 {
+        if self == Self::Backend { 60002 } else { 60001 }
+    }
+}
+
+#[derive(Debug, SmartDefault, Clone, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Settings {
+    pub log_level: LogLevel,
+    pub log_format: LogFormat,
+    pub encipher: Secret,
+    pub previous_enciphers: Vec<Secret>,
+    /// The default covers a long film and a pause, since some players never ask for a new link.
+    #[serde(rename = "PlayURLMaxAliveTime")]
+    #[default(Seconds::hours(6))]
+    pub link_life: Seconds,
+    pub server: ServerSettings,
+    pub admin: AdminSettings,
+    pub redis: RedisSettings,
+    pub dns: DnsSettings,
+    pub limits: LimitSettings,
+
+    pub stream_source_type: StreamSourceType,
+    pub time_zone: Zone,
+    pub emby: EmbySettings,
+    pub frontend: FrontendSettings,
+    pub backend: BackendNode,
+    pub backends: Vec<BackendNode>,
+    pub special_medias: Vec<SpecialMedia>,
+
+    pub storage_base_path: Option<LocalPath>,
+    pub symlink_targets: Vec<LocalPath>,
+    pub accept_pili_pili_links: bool,
+    pub sources: Vec<SourceSettings>,
+    pub upstreams: UpstreamSettings,
+    pub cache: CacheSettings,
+    pub preload: Vec<PreloadSettings>,
+    pub library: LibrarySettings,
+
+    /// Problems that are logged at the start, but do not stop it.
+    #[serde(skip)]
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    pub fn keyring(&self) -> Keyring {
+        Keyring::new(self.encipher.expose(), self.previous_enciphers.iter().map(Secret::expose))
+    }
+
+    /// This host's own `/stream`, for settings that name no URL.
+    pub fn local_url(&self) -> String {
+        let role = if self.emby.base_url().is_some() { Role::Both } else { Role::Backend };
+        self.server.local_url(role)
+    }
+
+    /// The backend as the media server reaches it: `Library.url`, else `Backend.url`, else this host.
+    pub fn library_url(&self) -> String {
+        let named = self.library.url.as_ref().or(self.backend_nodes()[0].url.as_ref());
+        named.map_or_else(|| self.local_url(), BaseUrl::to_string)
+    }
+
+    pub(super) fn validate(&self, role: Role, diagnostics: &Diagnostics) -> Result<(), SettingsError> {
+        common::validate(self, diagnostics)?;
+        frontend::validate(self, role, diagnostics)?;
+        backend::validate(self, role, diagnostics)?;
+        library::validate(self, diagnostics)
+    }
+}
