@@ -253,6 +253,13 @@ fn a_plain_scalar_keeps_its_text() {
 }
 
 #[test]
+fn text_that_was_saved_in_a_wrong_encoding_still_loads() {
+    let garbled: String = "电影".bytes().map(char::from).collect();
+    let yaml = format!("# {garbled}\u{1b}\n{SECRET}Emby: {{ srv: {garbled} }}");
+    assert_eq!(with_environment(&yaml, &[]).unwrap().emby.srv, Some(garbled));
+}
+
+#[test]
 fn a_merged_key_gives_way_in_any_letter_case_and_a_repeated_one_is_refused() {
     let yaml =
         format!("{SECRET}Preload:\n- &first {{ path: /a, maxFiles: 7 }}\n- {{ <<: *first, PATH: /b }}");

@@ -18,6 +18,8 @@ const MAX_DEPTH: usize = 16;
 const MAX_EXPANDED_BYTES: usize = 8 * 1024 * 1024;
 /// What each value counts in addition to its text.
 const BYTES_PER_VALUE: usize = 64;
+/// The start of a range of private-use characters.
+const HIDDEN_CONTROLS: u32 = 0x10_ff00;
 const TOO_MANY_VALUES: &str = "the settings hold too many values once aliases are expanded";
 
 #[derive(Debug, Default, Clone)]
@@ -44,11 +46,13 @@ impl Value {
 
 pub fn parse(text: &str) -> Result<Node, SettingsError> {
     let text: String = text.split_inclusive('\n').map(with_ascii_punctuation).collect();
+    let text: String = text.chars().map(hide_control_character).collect();
     check_quoting(&text)?;
     let options = serde_saphyr::options! {
         budget: serde_saphyr::budget! {
             max_depth: MAX_DEPTH,
             max_nodes: MAX_EXPANDED_BYTES / BYTES_PER_VALUE,
+            max_aliases: MAX_EXPANDED_BYTES / BYTES_PER_VALUE,
             max_total_scalar_bytes: MAX_EXPANDED_BYTES,
             enforce_alias_anchor_ratio: false,
         },
@@ -61,6 +65,7 @@ pub fn parse(text: &str) -> Result<Node, SettingsError> {
     };
     let mut documents: Vec<Spanned<Parsed>> =
         serde_saphyr::from_multiple_with_options(&text, options).map_err(describe)?;
+    documents.retain(|document| !matches!(&document.value, Parsed::Text(text) if text.is_empty()));
     if let Some(second) = documents.get(1) {
         return Err(at_line(
             second.referenced.line(),
@@ -84,6 +89,18 @@ fn with_ascii_punctuation(line: &str) -> String {
         Some(value) if !key.is_empty() => format!("{indent}{key}: {}", value.trim_start_matches('\u{a0}')),
         _ => indent + text,
     }
+}
+
+/// YAML forbids control characters, even in a comment, but text that was once saved in a wrong encoding
+/// has them. While the parser runs, each is replaced with a private-use character.
+fn hide_control_character(c: char) -> char {
+    let is_hidden = c.is_control() && !matches!(c, '\0' | '\t' | '\n' | '\r');
+    if is_hidden { char::from_u32(HIDDEN_CONTROLS + u32::from(c)).unwrap_or(c) } else { c }
+}
+
+fn restore_control_character(c: char) -> char {
+    let original = u32::from(c).checked_sub(HIDDEN_CONTROLS).and_then(char::from_u32);
+    original.filter(|original| original.is_control()).unwrap_or(c)
 }
 
 /// Refuses valid YAML that changes a password: `!abc` is a tag, `&abc` is an anchor, and curly quotes
@@ -169,7 +186,7 @@ impl<'de> Visitor<'de> for ParsedVisitor {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Parsed, E> {
-        Ok(Parsed::Text(text.to_owned()))
+        Ok(Parsed::Text(text.chars().map(restore_control_character).collect()))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Parsed, A::Error> {
