@@ -1,5 +1,7 @@
 //! The backend: verify a link, open its source, respond.
 
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
+
 mod admission;
 mod cache;
 mod cors;

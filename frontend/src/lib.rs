@@ -3,6 +3,8 @@
 //! `gate` leads a request through `request` (what is asked), `access` (who may have it) and `play` (where it
 //! is). All else goes on to the media server through `server`, by way of `answers` if it describes sources.
 
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
+
 mod access;
 mod answers;
 mod backends;

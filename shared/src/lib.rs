@@ -1,5 +1,7 @@
 //! What both Reelgate roles need: settings, links, paths, strm parsing and HTTP serving.
 
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
+
 pub mod authorization;
 pub mod client;
 pub mod discovery;

@@ -4,6 +4,10 @@
 //! answering while a test blocks. Each dereferences to a [`Server`], which records requests and can be stopped,
 //! restarted, delayed and scripted. They share no code with the product, so that they can disagree with it.
 
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
+// Some of the private helpers are used only by the providers.
+#![cfg_attr(not(feature = "providers"), allow(dead_code))]
+
 mod content;
 mod names;
 mod port;
@@ -15,10 +19,13 @@ pub mod demo;
 #[cfg(feature = "harness")]
 pub mod harness;
 pub mod media_server;
+#[cfg(feature = "providers")]
 pub mod openlist;
 #[cfg(all(feature = "harness", target_os = "linux"))]
 pub mod slow_fs;
+#[cfg(feature = "providers")]
 pub mod torbox;
+#[cfg(feature = "providers")]
 pub mod upstream;
 
 pub use content::Content;
