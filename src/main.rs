@@ -1,4 +1,6 @@
-//! The `reelgate` binary: commands and wiring.
+//! The `reelgate` binary: sets up the process and runs a command.
+
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod admin;
 mod catalogue;
@@ -47,11 +49,11 @@ fn runtime() -> io::Result<Runtime> {
 /// A viewer takes a socket and a file, so the usual soft limit of 1024 is soon reached.
 fn raise_open_file_limit() {
     /// macOS reports no hard limit, yet refuses a soft one above this.
-    const WHERE_UNLIMITED: u64 = 10_240;
+    const LIMIT_IF_UNLIMITED: u64 = 10_240;
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = maximum.unwrap_or(WHERE_UNLIMITED);
+    let wanted = maximum.unwrap_or(LIMIT_IF_UNLIMITED);
     if current.is_some_and(|current| current < wanted) {
-        // If this is refused, the old limit still serves.
+        // If this is refused, the process runs with the old limit.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
     }
 }

@@ -1,4 +1,4 @@
-//! Revoking a viewer and purging a film. Each asks first, since the rows of a live page move.
+//! Revoking a viewer and purging a film. Each has a confirmation page, since rows move when the page refreshes.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::{Admin, html};
 
 type Refusal = (StatusCode, &'static str);
 
-const NOT_INTENDED: Refusal = (
+const FORGED: Refusal = (
     StatusCode::FORBIDDEN,
     "Nothing was done. Use a freshly loaded status page, or send the header X-Reelgate-Action from a script.\n",
 );
@@ -21,29 +21,29 @@ const NO_VIEWER: Refusal = (StatusCode::BAD_REQUEST, "That is not the id of a vi
 const NO_FILM: Refusal = (StatusCode::NOT_FOUND, "That film is not in the cache.\n");
 const NO_BACKEND: Refusal = (
     StatusCode::CONFLICT,
-    "No backend would hear of it. Revoke on the backend's admin port, or set Redis.url.\n",
+    "Nothing was revoked: this frontend shares no store with a backend. Revoke on the backend's admin port, or set Redis.url.\n",
 );
 
 #[derive(Deserialize)]
-pub(super) struct Order {
+pub(super) struct ActionForm {
     id: String,
     #[serde(default)]
     key: String,
 }
 
-impl Order {
+impl ActionForm {
     fn viewer(&self) -> Result<ViewerId, Refusal> {
         ViewerId::new(&self.id).filter(|viewer| !viewer.is_nobody()).ok_or(NO_VIEWER)
     }
 
-    fn verify(&self, admin: &Admin, headers: &HeaderMap) -> Result<(), Refusal> {
-        admin.guard.is_intended(headers, &self.key).then_some(()).ok_or(NOT_INTENDED)
+    fn check_not_forged(&self, admin: &Admin, headers: &HeaderMap) -> Result<(), Refusal> {
+        admin.guard.is_from_page_or_script(headers, &self.key).then_some(()).ok_or(FORGED)
     }
 }
 
 #[derive(Template)]
 #[template(path = "confirm.html", config = "src/admin/askama.toml")]
-struct Question<'a> {
+struct ConfirmPage<'a> {
     verb: &'a str,
     name: &'a str,
     effect: &'a str,
@@ -51,17 +51,17 @@ struct Question<'a> {
     key: &'a str,
 }
 
-pub(super) async fn ask_revoke(
+pub(super) async fn confirm_revoke(
     State(admin): State<Arc<Admin>>,
-    Query(order): Query<Order>,
+    Query(form): Query<ActionForm>,
 ) -> Result<Response, Refusal> {
-    let name = admin.subject.store.viewer_name(&order.viewer()?).await;
-    Ok(html(&Question {
+    let name = admin.process.store.viewer_name(&form.viewer()?).await;
+    Ok(html(&ConfirmPage {
         verb: "Revoke",
-        name: name.as_ref().unwrap_or(&order.id),
-        effect: "This ends the viewer's streams and voids the links issued so far. To keep the viewer from \
+        name: name.as_ref().unwrap_or(&form.id),
+        effect: "This ends the viewer's streams and cancels the links issued so far. To keep the viewer from \
                  getting new ones, disable the account on the media server first.",
-        id: &order.id,
+        id: &form.id,
         key: admin.guard.form_key(),
     }))
 }
@@ -69,28 +69,28 @@ pub(super) async fn ask_revoke(
 pub(super) async fn revoke(
     State(admin): State<Arc<Admin>>,
     headers: HeaderMap,
-    Form(order): Form<Order>,
+    Form(form): Form<ActionForm>,
 ) -> Result<Redirect, Refusal> {
-    order.verify(&admin, &headers)?;
-    let viewer = order.viewer()?;
-    if admin.subject.backend.is_none() && !admin.subject.has_redis {
+    form.check_not_forged(&admin, &headers)?;
+    let viewer = form.viewer()?;
+    if admin.process.backend.is_none() && !admin.process.has_redis {
         return Err(NO_BACKEND);
     }
-    admin.subject.store.revoke(&viewer).await;
+    admin.process.store.revoke(&viewer).await;
     tracing::info!(viewer = viewer.as_str(), "revoked a viewer's links");
     Ok(Redirect::to("./?done=revoked"))
 }
 
-pub(super) async fn ask_purge(
+pub(super) async fn confirm_purge(
     State(admin): State<Arc<Admin>>,
-    Query(order): Query<Order>,
+    Query(form): Query<ActionForm>,
 ) -> Result<Response, Refusal> {
-    let film = admin.cached_films().await.into_iter().find(|film| film.id == order.id).ok_or(NO_FILM)?;
-    Ok(html(&Question {
+    let film = admin.cached_films().await.into_iter().find(|film| film.id == form.id).ok_or(NO_FILM)?;
+    Ok(html(&ConfirmPage {
         verb: "Purge",
         name: &film.name,
-        effect: "This drops the film from the cache. The next viewer fetches it from its source again.",
-        id: &order.id,
+        effect: "This removes the film from the cache. The next viewer fetches it from its source again.",
+        id: &form.id,
         key: admin.guard.form_key(),
     }))
 }
@@ -98,12 +98,12 @@ pub(super) async fn ask_purge(
 pub(super) async fn purge(
     State(admin): State<Arc<Admin>>,
     headers: HeaderMap,
-    Form(order): Form<Order>,
+    Form(form): Form<ActionForm>,
 ) -> Result<Redirect, Refusal> {
-    order.verify(&admin, &headers)?;
-    if !admin.subject.backend.as_ref().ok_or(NO_FILM)?.purge(&order.id).await {
+    form.check_not_forged(&admin, &headers)?;
+    if !admin.process.backend.as_ref().ok_or(NO_FILM)?.purge(&form.id).await {
         return Err(NO_FILM);
     }
-    tracing::info!(film = order.id, "purged a film from the cache");
+    tracing::info!(film = form.id, "purged a film from the cache");
     Ok(Redirect::to("./?done=purged"))
 }

@@ -3,9 +3,9 @@
 //! | Threat | Defence |
 //! |---|---|
 //! | a stranger | the token, as a bearer token or as the password of basic authentication |
-//! | a site whose name is pointed at loopback | with no token, `Host` must be a loopback name |
-//! | a site that posts a form here | a key that only our own forms hold, and `Sec-Fetch-Site` |
-//! | a site that frames the page | `frame-ancestors` |
+//! | DNS rebinding | with no token, `Host` must be a loopback name |
+//! | a form on another site (CSRF) | a key that only our own forms hold, and `Sec-Fetch-Site` |
+//! | clickjacking | `frame-ancestors` |
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, PoisonError, RwLock};
@@ -18,10 +18,10 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use shared::settings::Secret;
 use shared::{authorization, files};
 
-/// Scripts send this in place of the form key. Another site's page cannot, without our consent.
+/// Scripts send this in place of the form key. A browser does not let another site's page send it.
 const SCRIPT_HEADER: &str = "x-reelgate-action";
 
-const HEADERS: [(&str, &str); 5] = [
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     (
         "content-security-policy",
         "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; base-uri 'none'; \
@@ -57,7 +57,7 @@ impl Guard {
     }
 
     /// Whether an action comes from our own page or from a script.
-    pub(super) fn is_intended(&self, headers: &HeaderMap, form_key: &str) -> bool {
+    pub(super) fn is_from_page_or_script(&self, headers: &HeaderMap, form_key: &str) -> bool {
         headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin")
             && (headers.contains_key(SCRIPT_HEADER) || self.form_key.matches(form_key.as_bytes()))
     }
@@ -67,24 +67,25 @@ impl Guard {
             Some(token) if offered_token(headers).is_some_and(|offered| token.matches(&offered)) => None,
             Some(_) => {
                 let challenge = [(header::WWW_AUTHENTICATE, authorization::BASIC_CHALLENGE)];
-                let cure = "Give Admin.token as a bearer token, or as the password with any user name.\n";
-                Some((StatusCode::UNAUTHORIZED, challenge, cure).into_response())
+                let message = "Give Admin.token as a bearer token, or as the password with any user name.\n";
+                Some((StatusCode::UNAUTHORIZED, challenge, message).into_response())
             }
-            None if names_loopback(headers) => None,
+            None if host_is_loopback(headers) => None,
             None => {
-                let cure = "With no Admin.token, the Host header must be localhost or a loopback address.\n";
-                Some((StatusCode::FORBIDDEN, cure).into_response())
+                let message =
+                    "With no Admin.token, the Host header must be localhost or a loopback address.\n";
+                Some((StatusCode::FORBIDDEN, message).into_response())
             }
         }
     }
 }
 
-pub(super) async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
+pub(super) async fn authorize(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
     let mut response = match guard.refusal(request.headers()) {
         Some(refusal) => refusal,
         None => next.run(request).await,
     };
-    for (name, value) in HEADERS {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
@@ -98,7 +99,7 @@ fn offered_token(headers: &HeaderMap) -> Option<Vec<u8>> {
     pair.splitn(2, |&byte| byte == b':').nth(1).map(Vec::from)
 }
 
-fn names_loopback(headers: &HeaderMap) -> bool {
+fn host_is_loopback(headers: &HeaderMap) -> bool {
     let authority = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     authority.is_some_and(|authority| {
         let host = authority.host().trim_matches(['[', ']']);

@@ -3,13 +3,13 @@
 //! The page has no script, and every URL in it is relative, so it works under any proxy prefix.
 
 mod actions;
-mod drawing;
 mod guard;
+mod server;
 mod status;
+mod svg;
 mod throughput;
-mod wording;
+mod units;
 
-use std::io;
 use std::sync::Arc;
 
 use askama::Template;
@@ -22,48 +22,50 @@ use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use shared::monitor::Monitor;
 use shared::store::Store;
+use shared::time::UnixTime;
 use tokio::net::TcpListener;
+use tower_http::compression::CompressionLayer;
 
 pub use self::guard::Guard;
 use self::throughput::Throughput;
 
-/// The process that is looked into.
-pub struct Subject {
+/// The parts of this process that the admin port shows and acts on.
+pub struct Process {
     pub role: &'static str,
     pub backend: Option<Arc<Backend>>,
     pub monitor: Arc<Monitor>,
     pub store: Arc<Store>,
-    /// Whether the store reaches other processes.
+    /// Whether other processes share the store.
     pub has_redis: bool,
 }
 
 struct Admin {
-    subject: Subject,
+    process: Process,
     guard: Arc<Guard>,
     throughput: Throughput,
-    started: shared::time::UnixTime,
+    started: UnixTime,
 }
 
-/// Serves until it is dropped, so that a drain can be watched to its end.
-pub async fn serve(listener: TcpListener, guard: Arc<Guard>, subject: Subject) -> io::Result<()> {
-    let started = shared::time::UnixTime::now();
-    let admin = Arc::new(Admin { subject, guard: guard.clone(), throughput: Throughput::default(), started });
+/// Serves until it is dropped, so that the page still works during a shutdown.
+pub async fn serve(listener: TcpListener, guard: Arc<Guard>, process: Process) {
+    let started = UnixTime::now();
+    let admin = Arc::new(Admin { process, guard: guard.clone(), throughput: Throughput::default(), started });
     let routes = Router::new()
         .route("/", get(status::page))
-        .route("/revoke", get(actions::ask_revoke).post(actions::revoke))
-        .route("/purge", get(actions::ask_purge).post(actions::purge))
         .route("/metrics", get(metrics))
         .route("/style.css", get(([(CONTENT_TYPE, "text/css")], include_str!("style.css"))))
-        .layer(middleware::from_fn_with_state(guard, guard::admit))
+        .layer(CompressionLayer::new())
+        // These pages hold the form key beside text from the URL. Their compressed size could reveal the key.
+        .route("/revoke", get(actions::confirm_revoke).post(actions::revoke))
+        .route("/purge", get(actions::confirm_purge).post(actions::purge))
+        .layer(server::timeout_layer())
+        .layer(middleware::from_fn_with_state(guard, guard::authorize))
         .with_state(admin.clone());
-    tokio::select! {
-        ended = axum::serve(listener, routes) => ended,
-        () = admin.throughput.follow(&admin.subject.monitor) => Ok(()),
-    }
+    tokio::join!(server::run(listener, routes), admin.throughput.record(&admin.process.monitor));
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.subject.monitor.metrics())
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], admin.process.monitor.metrics())
 }
 
 fn html(page: &impl Template) -> Response {
@@ -71,9 +73,9 @@ fn html(page: &impl Template) -> Response {
 }
 
 impl Admin {
-    /// Copying the spans of thousands of films is too long a job for an async worker.
+    /// Copying the spans of thousands of films would block an async worker.
     async fn cached_films(&self) -> Vec<backend::status::FilmStatus> {
-        let Some(backend) = self.subject.backend.clone() else { return Vec::new() };
+        let Some(backend) = self.process.backend.clone() else { return Vec::new() };
         tokio::task::spawn_blocking(move || backend.cached_films()).await.unwrap_or_default()
     }
 }

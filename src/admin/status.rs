@@ -1,4 +1,4 @@
-//! The status page. Its lists are cut short, so its size is the same for ten thousand films as for fifty.
+//! The status page. Each list has a limit, so the page stays small however many films there are.
 
 use std::sync::Arc;
 
@@ -12,15 +12,15 @@ use shared::monitor::{Failure, Health};
 use shared::store::Store;
 use shared::time::UnixTime;
 
-use super::drawing::{self, Chart};
+use super::svg::{self, Chart};
 use super::throughput::Sample;
-use super::{Admin, Subject, html, wording};
+use super::{Admin, Process, html, units};
 
 const ROWS_SHOWN: usize = 50;
 
 #[derive(Deserialize)]
-pub(super) struct Wishes {
-    /// Narrows the lists to names that hold it. While it is present, the page does not refresh.
+pub(super) struct PageQuery {
+    /// Shows only the names that contain it. While it is present, the page does not refresh.
     find: Option<String>,
     done: Option<Done>,
 }
@@ -35,7 +35,7 @@ enum Done {
 #[derive(Template)]
 #[template(path = "status.html", config = "src/admin/askama.toml")]
 struct Page {
-    wishes: Wishes,
+    query: PageQuery,
     role: &'static str,
     started: UnixTime,
     has_backend: bool,
@@ -50,7 +50,7 @@ struct Page {
 
 struct Rows<T> {
     shown: Vec<T>,
-    /// How many there are before `find` and the cut.
+    /// The number of rows before `find` and the limit are applied.
     total: usize,
 }
 
@@ -61,9 +61,10 @@ struct Viewing {
 
 impl Viewing {
     async fn of(status: ViewingStatus, store: &Store) -> Self {
-        let account = match status.viewer.is_nobody() {
-            true => "no account".to_owned(),
-            false => store.viewer_name(&status.viewer).await.unwrap_or_else(|| status.viewer.to_string()),
+        let account = if status.viewer.is_nobody() {
+            "no account".to_owned()
+        } else {
+            store.viewer_name(&status.viewer).await.unwrap_or_else(|| status.viewer.to_string())
         };
         Self { status, account }
     }
@@ -78,51 +79,52 @@ struct Film {
 impl Film {
     fn of(status: FilmStatus) -> Self {
         let cached_bytes = status.spans.iter().map(|span| span.end - span.start).sum();
-        Self { cached_bytes, bar: drawing::bar(&status.spans, status.length), status }
+        Self { cached_bytes, bar: svg::bar(&status.spans, status.length), status }
     }
 }
 
-pub(super) async fn page(State(admin): State<Arc<Admin>>, Query(wishes): Query<Wishes>) -> Response {
-    let sought = wishes.find.as_deref().unwrap_or_default().trim().to_lowercase();
-    let wanted = |name: &str| sought.is_empty() || name.to_lowercase().contains(&sought);
-    let (viewings, films) = (viewings(&admin.subject, wanted).await, films(&admin, wanted).await);
-    let (subject, samples) = (&admin.subject, admin.throughput.samples().await);
-    let mut parts = subject.monitor.health();
+pub(super) async fn page(State(admin): State<Arc<Admin>>, Query(query): Query<PageQuery>) -> Response {
+    let search = query.find.as_deref().unwrap_or_default().trim().to_lowercase();
+    let is_match = |name: &str| search.is_empty() || name.to_lowercase().contains(&search);
+    let process = &admin.process;
+    let samples = admin.throughput.samples().await;
+    let mut parts = process.monitor.health();
     parts.sort_by_key(|part| part.fault.is_none());
-    html(&Page {
-        wishes,
-        role: subject.role,
+    let page = Page {
+        query,
+        role: process.role,
         started: admin.started,
-        has_backend: subject.backend.is_some(),
+        has_backend: process.backend.is_some(),
         now: samples.first().copied().unwrap_or_default(),
         chart: Chart::of(&samples),
-        cache_bytes: subject.monitor.cache_bytes.get().try_into().unwrap_or(0),
-        viewings,
-        films,
+        cache_bytes: process.monitor.cache_bytes.get().try_into().unwrap_or(0),
+        viewings: viewings(process, is_match).await,
+        films: films(&admin, is_match).await,
         parts,
-        failures: subject.monitor.failures(),
-    })
+        failures: process.monitor.failures(),
+    };
+    html(&page)
 }
 
-/// The newest first. A name may have to come from Redis, so only as many are asked for as fill the page.
-async fn viewings(subject: &Subject, wanted: impl Fn(&str) -> bool) -> Rows<Viewing> {
-    let all = subject.backend.as_ref().map(|backend| backend.viewings()).unwrap_or_default();
+/// The newest first. A name may have to come from Redis, so the lookups stop when the page is full.
+async fn viewings(process: &Process, is_match: impl Fn(&str) -> bool) -> Rows<Viewing> {
+    let all = process.backend.as_ref().map(|backend| backend.viewings()).unwrap_or_default();
     let mut rows = Rows { shown: Vec::new(), total: all.len() };
-    let mut named = stream::iter(all).map(|status| Viewing::of(status, &subject.store)).buffered(ROWS_SHOWN);
+    let mut named = stream::iter(all).map(|status| Viewing::of(status, &process.store)).buffered(ROWS_SHOWN);
     while rows.shown.len() < ROWS_SHOWN
         && let Some(viewing) = named.next().await
     {
-        if wanted(&viewing.account) || wanted(&viewing.status.name) {
+        if is_match(&viewing.account) || is_match(&viewing.status.name) {
             rows.shown.push(viewing);
         }
     }
     rows
 }
 
-/// The latest used first.
-async fn films(admin: &Admin, wanted: impl Fn(&str) -> bool) -> Rows<Film> {
+/// The most recently used first.
+async fn films(admin: &Admin, is_match: impl Fn(&str) -> bool) -> Rows<Film> {
     let all = admin.cached_films().await;
     let total = all.len();
-    let shown = all.into_iter().filter(|film| wanted(&film.name)).take(ROWS_SHOWN);
+    let shown = all.into_iter().filter(|film| is_match(&film.name)).take(ROWS_SHOWN);
     Rows { shown: shown.map(Film::of).collect(), total }
 }

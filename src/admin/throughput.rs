@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 pub const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 const SAMPLES_KEPT: usize = 300;
 
-/// Bytes a second.
+/// Bytes per second.
 #[derive(Default, Clone, Copy)]
 pub struct Sample {
     pub sent: u64,
@@ -22,15 +22,17 @@ pub struct Throughput(Mutex<VecDeque<Sample>>);
 
 impl Throughput {
     /// Samples for ever.
-    pub async fn follow(&self, monitor: &Monitor) {
-        let read = || (Instant::now(), monitor.sent_bytes.get(), monitor.fetched_bytes.get());
-        let mut last = read();
+    pub async fn record(&self, monitor: &Monitor) {
         loop {
+            let start = Instant::now();
+            let sent_before = monitor.sent_bytes.get();
+            let fetched_before = monitor.fetched_bytes.get();
             sleep(SAMPLE_INTERVAL).await;
-            let (then, sent, fetched) = std::mem::replace(&mut last, read());
-            let rate = |bytes: u64| (bytes as f64 / (last.0 - then).as_secs_f64()) as u64;
+            let rate = |bytes: u64| (bytes as f64 / start.elapsed().as_secs_f64()) as u64;
+            let sent = rate(monitor.sent_bytes.get() - sent_before);
+            let fetched = rate(monitor.fetched_bytes.get() - fetched_before);
             let mut samples = self.0.lock().await;
-            samples.push_front(Sample { sent: rate(last.1 - sent), fetched: rate(last.2 - fetched) });
+            samples.push_front(Sample { sent, fetched });
             samples.truncate(SAMPLES_KEPT);
         }
     }

@@ -25,7 +25,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     // JSON is YAML too, and quotes any folder name.
     let text = json!({
         "Encipher": files::random_hex(32),
-        // A browser with a paused video would hold up Ctrl-C.
+        // A browser with a paused video would delay the exit after Ctrl-C.
         "Server": { "drainTimeout": 0 },
         "Admin": { "listen": "127.0.0.1:0" },
         "Emby": { "url": demo.server.url() },

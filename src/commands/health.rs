@@ -25,9 +25,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     // A certificate names the public host, not loopback, and nothing secret is sent.
     let client = client::builder().tls_danger_accept_invalid_certs(true).timeout(TIMEOUT).build()?;
-    let answer = client.get(format!("{base}{HEALTH_PATH}")).send().await;
+    let response = client.get(format!("{base}{HEALTH_PATH}")).send().await;
     let status =
-        answer.map_err(|error| anyhow!("{base} does not answer: {}", client::describe(error)))?.status();
+        response.map_err(|error| anyhow!("{base} does not answer: {}", client::describe(error)))?.status();
     ensure!(status.is_success(), "{base} answers {status}");
     println!("healthy");
     Ok(())

@@ -24,7 +24,7 @@ enum Action {
         /// Print what would change, and write nothing
         #[arg(long)]
         dry_run: bool,
-        /// Believe a source or folder that has suddenly become empty, and remove its files
+        /// Accept that a source or folder has suddenly become empty, and remove its files
         #[arg(long)]
         allow_empty: bool,
     },
@@ -46,15 +46,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let summary = library::sync(&settings, SyncOptions { dry_run, allow_empty }, on_progress).await;
     bar.finish_and_clear();
     let summary = summary?;
-    match settings.library.strm_dir {
-        Some(_) => print(&summary, dry_run)?,
-        None => {
-            println!("Listed the sources. No .strm files were written, since Library.strmDir is not set.")
-        }
+    if settings.library.strm_dir.is_some() {
+        print(&summary, dry_run)?;
+    } else {
+        println!("Listed the sources. No .strm files were written, since Library.strmDir is not set.");
     }
     summary.problems.iter().for_each(|problem| eprintln!("{problem}"));
     let count = summary.problem_count;
-    ensure!(count == 0, "the sync met {count} problem{}", if count == 1 { "" } else { "s" });
+    ensure!(count == 0, "the sync had {count} problem{}", if count == 1 { "" } else { "s" });
     Ok(())
 }
 
@@ -70,7 +69,8 @@ fn progress_bar() -> anyhow::Result<ProgressBar> {
 
 fn print(summary: &Summary, dry_run: bool) -> io::Result<()> {
     let mut out = io::BufWriter::new(io::stdout().lock());
-    for (change, path) in summary.changes.iter().filter(|_| dry_run) {
+    let changes_to_list = if dry_run { &summary.changes[..] } else { &[] };
+    for (change, path) in changes_to_list {
         let verb = match change {
             Change::Created => "create",
             Change::Updated => "update",
@@ -80,11 +80,8 @@ fn print(summary: &Summary, dry_run: bool) -> io::Result<()> {
     }
     writeln!(out, "{summary}{}", if dry_run { " (dry run: nothing was written)" } else { "" })?;
     if summary.subtitles_left_out > 0 {
-        writeln!(
-            out,
-            "Subtitles left out: {}. Set Library.copySubtitles to copy them.",
-            summary.subtitles_left_out
-        )?;
+        let count = summary.subtitles_left_out;
+        writeln!(out, "Subtitles left out: {count}. Set Library.copySubtitles to copy them.")?;
     }
     out.flush()
 }

@@ -18,8 +18,8 @@ use shared::settings::{Role, Settings};
 
 const FIRST_STEPS: &str = "\
 First steps:
-  reelgate demo                  try it, with no media server
-  reelgate init                  write reelgate.yaml for your own
+  reelgate demo                  try it without a media server
+  reelgate init                  write reelgate.yaml for your media server
   reelgate check reelgate.yaml   see that a film would play
   reelgate run reelgate.yaml     serve, and point players at port 60001";
 
@@ -61,13 +61,13 @@ enum Command {
     Demo(demo::Args),
     /// Write settings with a fresh secret, from the media server's library folders
     ///
-    /// On a terminal it asks for what the flags leave open. It writes reelgate.yaml, or with
-    /// --backend-url the pair frontend.yaml and backend.yaml, and replaces no file unasked.
+    /// On a terminal it asks for each value that no flag gives. It writes reelgate.yaml, or with
+    /// --backend-url the pair frontend.yaml and backend.yaml, and never replaces a file without your consent.
     #[command(after_help = INIT_EXAMPLES)]
     Init(init::Args),
-    /// Validate the settings, then follow real items down the whole chain
+    /// Validate the settings, then test real items from the media server to the backend
     ///
-    /// It prints a line for each step, with the cure below one that fails, and exits with 1 after
+    /// It prints a line for each step, with advice below a step that fails, and exits with 1 after
     /// a failure. It works before the first start and beside a running process.
     #[command(after_help = CHECK_EXAMPLES)]
     Check(check::Args),
@@ -121,12 +121,6 @@ struct Config {
     /// The settings file; without one, the environment alone is read
     #[arg(value_name = "CONFIG")]
     file: Option<PathBuf>,
-}
-
-impl Config {
-    fn load(&self, role: Role) -> anyhow::Result<Settings> {
-        load_settings(self.file.as_deref(), role)
-    }
 }
 
 /// Reads the settings, starts logging as they say, and logs their warnings.

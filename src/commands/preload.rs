@@ -8,7 +8,8 @@ use anyhow::{Context, bail, ensure};
 use backend::preload::{Failure, Forecast, Preload, Progress};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use shared::settings::Role;
-use tokio::signal::unix::{SignalKind, signal};
+
+use crate::service::StopSignals;
 
 const BAR: &str = "{spinner} Preloading {wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left";
 
@@ -16,19 +17,19 @@ const BAR: &str = "{spinner} Preloading {wide_bar} {binary_bytes}/{binary_total_
 pub struct Args {
     #[command(flatten)]
     config: super::Config,
-    /// Believe a folder that has suddenly become empty, and drop its files from the cache
+    /// Accept that a folder has suddenly become empty, and remove its files from the cache
     #[arg(long)]
     allow_empty: bool,
 }
 
 #[derive(Default)]
-struct Tally {
+struct Counts {
     files: AtomicUsize,
     failures: AtomicUsize,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let settings = args.config.load(Role::Tool)?;
+    let settings = super::load_settings(args.config.file.as_deref(), Role::Tool)?;
     ensure!(
         !settings.preload.is_empty(),
         "Preload is not set; add an entry such as `Preload: [{{ path: /mnt/films }}]`"
@@ -41,57 +42,51 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         ),
         started => started.context("Cache.dir cannot be used")?,
     };
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signals = StopSignals::catch()?;
+    let counts = Counts::default();
     // It draws only on a terminal.
-    let (bar, tally) = (ProgressBar::new_spinner().with_message("Scanning"), Tally::default());
+    let bar = ProgressBar::new_spinner().with_message("Scanning");
     bar.enable_steady_tick(Duration::from_millis(120));
-    let style = ProgressStyle::with_template(BAR)?;
-    let is_whole = tokio::select! {
-        () = scan_and_fill(&mut preload, args.allow_empty, &bar, style, &tally) => true,
-        _ = terminate.recv() => false,
-        _ = interrupt.recv() => false,
+    let is_complete = tokio::select! {
+        () = scan_and_fill(&mut preload, args.allow_empty, &bar, &counts) => true,
+        () = signals.next() => false,
     };
     bar.finish_and_clear();
     if let Err(failure) = preload.finish().await {
-        tally.report(&failure, &bar);
+        counts.report(&failure, &bar);
     }
-    println!("Preloaded {}.", files(tally.files.into_inner()));
-    ensure!(is_whole, "interrupted; run it again to carry on");
-    let failures = tally.failures.into_inner();
-    ensure!(failures == 0, "not everything was preloaded; mend what is named above, and run it again");
+    println!("Preloaded {}.", files(counts.files.into_inner()));
+    ensure!(is_complete, "interrupted; run it again to continue");
+    let failures = counts.failures.into_inner();
+    ensure!(failures == 0, "not everything was preloaded; fix the errors above, and run it again");
     Ok(())
 }
 
-async fn scan_and_fill(
-    preload: &mut Preload,
-    allow_empty: bool,
-    bar: &ProgressBar,
-    style: ProgressStyle,
-    tally: &Tally,
-) {
+async fn scan_and_fill(preload: &mut Preload, allow_empty: bool, bar: &ProgressBar, counts: &Counts) {
     let forecast = preload.scan(allow_empty).await;
-    forecast.failures.iter().for_each(|failure| tally.report(failure, bar));
-    bar.suspend(|| announce(&forecast));
+    forecast.failures.iter().for_each(|failure| counts.report(failure, bar));
+    bar.suspend(|| print_forecast(&forecast));
     bar.set_length(forecast.bytes_to_read);
-    bar.set_style(style);
+    bar.set_style(ProgressStyle::with_template(BAR).expect("the template is valid"));
     bar.reset();
-    let follow = |progress| match progress {
+    let on_progress = |progress| match progress {
         Progress::Bytes(bytes) => bar.inc(bytes),
-        Progress::FileDone => _ = tally.files.fetch_add(1, Relaxed),
-        Progress::Failed(failure) => tally.report(&failure, bar),
+        Progress::FileDone => _ = counts.files.fetch_add(1, Relaxed),
+        Progress::Failed(failure) => counts.report(&failure, bar),
     };
-    preload.fill(follow).await;
+    preload.fill(on_progress).await;
 }
 
-impl Tally {
+impl Counts {
     fn report(&self, failure: &Failure, bar: &ProgressBar) {
         self.failures.fetch_add(1, Relaxed);
         bar.suspend(|| eprintln!("{}: {}", failure.subject.escape_debug(), failure.cause));
     }
 }
 
-fn announce(forecast: &Forecast) {
-    let (room, available) = (HumanBytes(forecast.room), HumanBytes(forecast.available_room));
+fn print_forecast(forecast: &Forecast) {
+    let room = HumanBytes(forecast.room);
+    let available = HumanBytes(forecast.available_room);
     println!(
         "Room needed: about {room} for {}, of {available} that preloading may take.",
         files(forecast.files)
@@ -100,7 +95,8 @@ fn announce(forecast: &Forecast) {
         println!("Left out by maxFiles: {}, the least recently used.", files(forecast.beyond_max_files));
     }
     if forecast.beyond_room > 0 {
-        let (left_out, wanted) = (files(forecast.beyond_room), HumanBytes(forecast.wanted_room));
+        let left_out = files(forecast.beyond_room);
+        let wanted = HumanBytes(forecast.wanted_room);
         println!("Left out for lack of room: {left_out}. All would take {wanted}; raise Cache.maxBytes.");
     }
     println!("To read: {} from {}.", HumanBytes(forecast.bytes_to_read), files(forecast.files_to_read));

@@ -24,7 +24,7 @@ enum Action {
 struct Folder {
     /// The settings file
     config: PathBuf,
-    /// The folder to go through, with all below it
+    /// The folder with the .strm files; its subfolders are included
     dir: PathBuf,
     /// List what would change, and change nothing
     #[arg(long)]
@@ -38,7 +38,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let settings = super::load_settings(Some(&config), Role::Tool)?;
     let done = if dry_run { format!("would be {done}") } else { done.to_owned() };
-    let (mut changed, mut unchanged, mut left_alone, mut failed) = (0, 0, 0, 0);
+    let [mut changed, mut unchanged, mut left_alone, mut failed] = [0; 4];
     Pass::run(&settings, &dir, direction, dry_run, |path, outcome| match outcome {
         Ok(Outcome::Changed | Outcome::Rebuilt) => {
             changed += 1;
@@ -57,6 +57,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     })
     .with_context(|| format!("cannot read {}", dir.display()))?;
     println!("{changed} {done}, {unchanged} unchanged, {left_alone} left alone, {failed} failed");
-    ensure!(failed == 0, "the files named above are as they were");
+    ensure!(failed == 0, "the files named above could not be changed");
     Ok(())
 }

@@ -1,15 +1,15 @@
-//! Putting new settings in force: in both roles, or in neither.
+//! Reloading the settings. Either both roles take the new ones, or neither does.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use shared::logging;
 use shared::monitor::Monitor;
-use shared::settings::Settings;
+use shared::settings::{Host, Settings, SettingsError};
 use tokio::signal::unix::Signal;
 use tokio_util::sync::CancellationToken;
 
-use super::{Load, Roles};
+use super::roles::Roles;
 use crate::admin::Guard;
 
 pub(super) struct Reloader {
@@ -17,13 +17,13 @@ pub(super) struct Reloader {
     pub monitor: Arc<Monitor>,
     pub guard: Option<Arc<Guard>>,
     pub address: SocketAddr,
-    /// As they were written, before `--listen`.
+    /// As they were loaded, without the effect of `--listen`.
     pub at_start: Settings,
-    pub in_force: Settings,
+    pub current: Settings,
 }
 
 impl Reloader {
-    pub async fn follow(mut self, mut hangups: Signal, load: impl Load, stop: CancellationToken) {
+    pub async fn run(mut self, mut hangups: Signal, load: impl Load, stop: CancellationToken) {
         while let Some(Some(())) = stop.run_until_cancelled(hangups.recv()).await {
             match self.reload(load.clone()).await {
                 Ok(()) => {
@@ -41,9 +41,9 @@ impl Reloader {
     }
 
     async fn reload(&mut self, load: impl Load) -> anyhow::Result<()> {
-        let written = tokio::task::spawn_blocking(load).await??;
-        let waiting = keys_needing_restart(&self.at_start, &written);
-        let mut settings = super::listening_at(self.address, written);
+        let loaded = tokio::task::spawn_blocking(load).await??;
+        let restart_keys = keys_needing_restart(&self.at_start, &loaded);
+        let mut settings = listening_at(self.address, loaded);
         settings.server.tls.clone_from(&self.at_start.server.tls);
         settings.cache.enabled = self.at_start.cache.enabled;
         settings.cache.dir.clone_from(&self.at_start.cache.dir);
@@ -52,23 +52,23 @@ impl Reloader {
             guard.set_token(settings.admin.token.clone());
         }
         logging::follow(&settings);
-        if !waiting.is_empty() {
-            tracing::warn!(keys = waiting.join(", "), "these changes need a restart");
+        if !restart_keys.is_empty() {
+            tracing::warn!(keys = restart_keys.join(", "), "these changes need a restart");
         }
-        self.in_force = settings;
+        self.current = settings;
         Ok(())
     }
 
     /// The backend goes first, so that it knows a new secret before any link is signed with it.
     async fn apply(&self, settings: &Settings) -> anyhow::Result<()> {
-        if let Some(backend) = self.roles.backend() {
+        if let Some(backend) = &self.roles.backend {
             backend.reload(settings).await?;
         }
-        let outcome = self.roles.frontend().map_or(Ok(()), |frontend| frontend.reload(settings));
+        let outcome = self.roles.frontend.as_ref().map_or(Ok(()), |frontend| frontend.reload(settings));
         if outcome.is_err()
-            && let Some(backend) = self.roles.backend()
+            && let Some(backend) = &self.roles.backend
         {
-            backend.reload(&self.in_force).await?;
+            backend.reload(&self.current).await?;
         }
         Ok(outcome?)
     }
@@ -89,4 +89,16 @@ fn keys_needing_restart(old: &Settings, new: &Settings) -> Vec<&'static str> {
         ("Cache.dir", old.cache.dir != new.cache.dir),
     ];
     changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
+}
+
+/// Reads the settings again. It may block.
+pub trait Load: Fn() -> Result<Settings, SettingsError> + Clone + Send + Sync + 'static {}
+
+impl<F: Fn() -> Result<Settings, SettingsError> + Clone + Send + Sync + 'static> Load for F {}
+
+/// The roles derive their own URL from `Server`, so it must name the port that was really bound.
+pub fn listening_at(address: SocketAddr, mut settings: Settings) -> Settings {
+    settings.server.host = Host(address.ip());
+    settings.server.port = Some(address.port());
+    settings
 }

@@ -1,4 +1,4 @@
-//! The roles that a process plays. Each mix has its own serving loop, so no request pays for the choice.
+//! The roles of this process: frontend, backend or both.
 
 use std::sync::Arc;
 
@@ -12,13 +12,12 @@ use shared::store::Store;
 use tokio_util::sync::CancellationToken;
 
 #[derive(Clone)]
-pub enum Roles {
-    Frontend(Arc<Frontend>),
-    Backend(Arc<Backend>),
-    Both(Arc<Both>),
+pub struct Roles {
+    pub frontend: Option<Arc<Frontend>>,
+    pub backend: Option<Arc<Backend>>,
 }
 
-pub struct Both {
+struct Both {
     frontend: Arc<Frontend>,
     backend: Arc<Backend>,
 }
@@ -40,47 +39,33 @@ impl Roles {
         monitor: &Arc<Monitor>,
         store: &Arc<Store>,
     ) -> anyhow::Result<Self> {
-        let frontend =
-            || Frontend::start(settings, monitor.clone(), store.clone()).context("the frontend cannot start");
-        let backend = async || {
-            Backend::start(settings, monitor.clone(), store.clone()).await.context("the backend cannot start")
-        };
-        Ok(match (role.has_frontend(), role.has_backend()) {
-            (true, true) => Self::Both(Arc::new(Both { frontend: frontend()?, backend: backend().await? })),
-            (true, false) => Self::Frontend(frontend()?),
-            (false, _) => Self::Backend(backend().await?),
-        })
+        let mut roles = Self { frontend: None, backend: None };
+        if role.has_frontend() {
+            let frontend = Frontend::start(settings, monitor.clone(), store.clone());
+            roles.frontend = Some(frontend.context("the frontend cannot start")?);
+        }
+        if role.has_backend() {
+            let backend = Backend::start(settings, monitor.clone(), store.clone()).await;
+            roles.backend = Some(backend.context("the backend cannot start")?);
+        }
+        Ok(roles)
     }
 
     pub fn name(&self) -> &'static str {
-        match self {
-            Self::Frontend(_) => "frontend",
-            Self::Backend(_) => "backend",
-            Self::Both(_) => "frontend and backend",
+        match (&self.frontend, &self.backend) {
+            (Some(_), Some(_)) => "frontend and backend",
+            (Some(_), None) => "frontend",
+            (None, _) => "backend",
         }
     }
 
-    pub fn frontend(&self) -> Option<&Arc<Frontend>> {
-        match self {
-            Self::Frontend(frontend) => Some(frontend),
-            Self::Backend(_) => None,
-            Self::Both(both) => Some(&both.frontend),
-        }
-    }
-
-    pub fn backend(&self) -> Option<&Arc<Backend>> {
-        match self {
-            Self::Frontend(_) => None,
-            Self::Backend(backend) => Some(backend),
-            Self::Both(both) => Some(&both.backend),
-        }
-    }
-
+    /// The handler is chosen once here, and not for each request.
     pub async fn serve(self, server: Server, stop: CancellationToken) {
-        match self {
-            Self::Frontend(frontend) => server.serve(frontend, stop).await,
-            Self::Backend(backend) => server.serve(backend, stop).await,
-            Self::Both(both) => server.serve(both, stop).await,
+        match (self.frontend, self.backend) {
+            (Some(frontend), Some(backend)) => server.serve(Arc::new(Both { frontend, backend }), stop).await,
+            (Some(frontend), None) => server.serve(frontend, stop).await,
+            (None, Some(backend)) => server.serve(backend, stop).await,
+            (None, None) => {}
         }
     }
 }

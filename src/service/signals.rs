@@ -1,9 +1,25 @@
-//! SIGTERM and SIGINT drain, a second one exits at once, and SIGHUP reloads.
+//! SIGTERM or SIGINT starts a graceful shutdown, a second one exits at once, and SIGHUP reloads.
 
 use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+
+/// SIGTERM and SIGINT.
+pub struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl StopSignals {
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
+    }
+
+    pub async fn next(&mut self) {
+        tokio::select! { _ = self.terminate.recv() => {}, _ = self.interrupt.recv() => {} }
+    }
+}
 
 pub struct Signals {
     pub(super) stop: CancellationToken,
@@ -13,15 +29,14 @@ pub struct Signals {
 impl Signals {
     /// Call it first of all, so that a signal during a slow start is kept for later.
     pub fn catch() -> io::Result<Self> {
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut signals = StopSignals::catch()?;
         let stop = CancellationToken::new();
         let stopping = stop.clone();
         tokio::spawn(async move {
-            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            signals.next().await;
             tracing::info!("draining; a second signal stops at once");
             stopping.cancel();
-            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            signals.next().await;
             tracing::warn!("stopping at once");
             std::process::exit(1);
         });
@@ -30,7 +45,8 @@ impl Signals {
 
     /// For a process that must not outlive its terminal.
     pub fn stopping_at_hangup(self) -> io::Result<Self> {
-        let (mut hangups, stop) = (signal(SignalKind::hangup())?, self.stop.clone());
+        let mut hangups = signal(SignalKind::hangup())?;
+        let stop = self.stop.clone();
         tokio::spawn(async move {
             hangups.recv().await;
             stop.cancel();

@@ -1,6 +1,9 @@
 //! The admin port: its guards and its metrics.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
+use std::time::Duration;
 
 use standin::harness::{SECRET, client, eventually, header, require, run};
 
@@ -24,7 +27,7 @@ async fn every_route_needs_the_token_once_it_is_set() {
             assert_eq!(request.send().await.unwrap().status(), wanted, "{path}");
         }
     }
-    let revocation = order(&site.admin, "revoke", "id=someone").header("x-reelgate-action", "1");
+    let revocation = post_form(&site.admin, "revoke", "id=someone").header("x-reelgate-action", "1");
     assert_eq!(revocation.send().await.unwrap().status(), 401);
 }
 
@@ -56,12 +59,12 @@ async fn with_no_token_only_a_loopback_name_is_answered() {
 async fn an_action_needs_the_pages_key_and_the_pages_origin() {
     let site = Site::new();
     let reelgate = site.run("");
-    let question = text(&(site.admin.url() + "/revoke?id=someone")).await;
-    let key = question.split(r#"name="key" value=""#).nth(1).unwrap().split('"').next().unwrap();
-    let with_key = || order(&site.admin, "revoke", &format!("id=someone&key={key}"));
+    let page = text(&(site.admin.url() + "/revoke?id=someone")).await;
+    let key = page.split(r#"name="key" value=""#).nth(1).unwrap().split('"').next().unwrap();
+    let with_key = || post_form(&site.admin, "revoke", &format!("id=someone&key={key}"));
     for request in [
-        order(&site.admin, "revoke", "id=someone"),
-        order(&site.admin, "purge", "id=something&key=guessed"),
+        post_form(&site.admin, "revoke", "id=someone"),
+        post_form(&site.admin, "purge", "id=something&key=guessed"),
         with_key().header("sec-fetch-site", "same-site"),
     ] {
         assert_eq!(request.send().await.unwrap().status(), 403);
@@ -72,12 +75,12 @@ async fn an_action_needs_the_pages_key_and_the_pages_origin() {
 }
 
 #[tokio::test]
-async fn a_frontend_alone_refuses_a_revocation_that_no_backend_would_hear_of() {
+async fn a_frontend_alone_refuses_a_revocation_that_would_reach_no_backend() {
     let site = Site::new();
     let backend = start("backend", site.backend_settings());
     let admin = format!("Admin: {{ listen: '{}' }}", site.admin.addr());
     let _frontend = start("frontend", site.frontend_settings(&backend.url()) + &admin);
-    let request = order(&site.admin, "revoke", "id=someone").header("x-reelgate-action", "1");
+    let request = post_form(&site.admin, "revoke", "id=someone").header("x-reelgate-action", "1");
     assert_eq!(request.send().await.unwrap().status(), 409);
 }
 
@@ -137,4 +140,49 @@ async fn a_crowded_page_shows_fifty_viewings_and_finds_the_rest() {
     assert_has(&page, &["50 of 55", "viewer-54"]);
     assert_lacks(&page, &["viewer-00"]);
     assert_has(&text(&(site.admin.url() + "/?find=VIEWER-00")).await, &["1 of 55", ">viewer-00<"]);
+}
+
+#[test]
+fn a_request_that_never_ends_is_closed() {
+    let site = Site::new();
+    let _reelgate = site.run("");
+    let post =
+        "POST /revoke HTTP/1.1\r\nhost: localhost\r\ncontent-type: application/x-www-form-urlencoded\r\n";
+    let cases = [
+        (String::new(), ""),
+        (post.to_owned(), ""),
+        (format!("{post}content-length: 100\r\n\r\nid="), "HTTP/1.1 408"),
+        (format!("{post}transfer-encoding: chunked\r\n\r\n3\r\nid=\r\n"), "HTTP/1.1 408"),
+    ];
+    let connections = cases.map(|(request, status_line)| {
+        let mut connection = TcpStream::connect(site.admin.addr()).unwrap();
+        connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        connection.write_all(request.as_bytes()).unwrap();
+        (connection, status_line)
+    });
+    for (mut connection, status_line) in connections {
+        let mut response = String::new();
+        connection.read_to_string(&mut response).expect("the connection stayed open");
+        assert!(response.starts_with(status_line), "{response}");
+    }
+}
+
+#[tokio::test]
+async fn responses_are_compressed_on_request_unless_they_hold_the_form_key() {
+    let site = Site::new();
+    let _reelgate = site.run("");
+    for (path, content, is_compressed) in [
+        ("/", "Playing now", true),
+        ("/metrics", "reelgate_sent_bytes", true),
+        ("/revoke?id=someone", "Revoke", false),
+    ] {
+        let url = site.admin.url() + path;
+        let mut curl = Command::new(require("curl"));
+        let output = run(curl.args(["--silent", "--include", "--compressed", "--noproxy", "*", &url]))
+            .success()
+            .stdout;
+        assert_has(&output, &[content]);
+        assert_eq!(output.contains("content-encoding: gzip"), is_compressed, "{path}");
+        assert_has(&text(&url).await, &[content]);
+    }
 }

@@ -114,16 +114,16 @@ pub async fn status(link: &str) -> StatusCode {
 }
 
 /// Finds a viewer on a status page by account or film, and revokes it as a script would.
-pub async fn revoke(admin: &Port, sought: &str) {
-    let page = text(&format!("{}/?find={sought}", admin.url())).await;
+pub async fn revoke(admin: &Port, search: &str) {
+    let page = text(&format!("{}/?find={search}", admin.url())).await;
     let id =
         page.split("revoke?id=").nth(1).and_then(|rest| rest.split('"').next()).expect("no viewer is shown");
-    let request = order(admin, "revoke", &format!("id={id}")).header("x-reelgate-action", "1");
+    let request = post_form(admin, "revoke", &format!("id={id}")).header("x-reelgate-action", "1");
     assert_eq!(request.send().await.unwrap().status(), 303);
 }
 
-/// A posted form, with nothing to show that it is intended.
-pub fn order(admin: &Port, action: &str, form: &str) -> reqwest::RequestBuilder {
+/// A posted form, with neither the form key nor the header of a script.
+pub fn post_form(admin: &Port, action: &str, form: &str) -> reqwest::RequestBuilder {
     let request = client().post(format!("{}/{action}", admin.url()));
     request.header("content-type", "application/x-www-form-urlencoded").body(form.to_owned())
 }

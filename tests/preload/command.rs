@@ -68,7 +68,7 @@ fn carries_on_after(signal: Signal) -> String {
 
 #[test]
 fn it_carries_on_after_ctrl_c() {
-    assert_says(&carries_on_after(Signal::INT), "interrupted; run it again to carry on");
+    assert_says(&carries_on_after(Signal::INT), "interrupted; run it again to continue");
 }
 
 #[test]

@@ -7,18 +7,18 @@ use super::throughput::{SAMPLE_INTERVAL, Sample};
 /// The chart's `viewBox`, as in the template.
 const CHART_WIDTH: f64 = 600.0;
 const CHART_HEIGHT: f64 = 100.0;
-/// A young process's chart is this wide, and grows from there.
-const LEAST_SAMPLES: usize = 31;
-/// 1 Mbit/s, so that a trickle does not fill the chart.
-const LEAST_SCALE: u64 = 125_000;
+/// The chart has room for at least this many samples.
+const MIN_SAMPLES: usize = 31;
+/// 1 Mbit/s, so that very little traffic does not fill the chart.
+const MIN_SCALE: u64 = 125_000;
 
-/// The width of a bar's `viewBox`, as in the template. It bounds the path however many spans there are.
+/// The width of a bar's `viewBox`, as in the template. It also limits the length of the path.
 const BAR_STEPS: u64 = 400;
 
 pub struct Chart {
     pub sent: String,
     pub fetched: String,
-    /// The bytes a second at the top edge.
+    /// The bytes per second at the top edge.
     pub scale: u64,
     pub span: std::time::Duration,
 }
@@ -26,7 +26,7 @@ pub struct Chart {
 impl Chart {
     /// `samples` are newest first, and are drawn from the right edge.
     pub fn of(samples: &[Sample]) -> Self {
-        let steps = samples.len().max(LEAST_SAMPLES) - 1;
+        let steps = samples.len().max(MIN_SAMPLES) - 1;
         let scale =
             round_scale(samples.iter().map(|sample| sample.sent.max(sample.fetched)).max().unwrap_or(0));
         let line = |rate: fn(&Sample) -> u64| {
@@ -44,7 +44,7 @@ impl Chart {
 
 /// The first of 1, 2, 5, 10, 20… Mbit/s that holds `peak`.
 fn round_scale(peak: u64) -> u64 {
-    let decades = std::iter::successors(Some(LEAST_SCALE), |scale| scale.checked_mul(10));
+    let decades = std::iter::successors(Some(MIN_SCALE), |scale| scale.checked_mul(10));
     decades
         .flat_map(|decade| [1, 2, 5].map(|step| decade.saturating_mul(step)))
         .find(|&scale| scale >= peak)
@@ -74,8 +74,8 @@ mod tests {
     fn a_bar_shows_the_smallest_span_and_stays_short_for_the_most() {
         let length = 40_000_000_000;
         assert_eq!(bar(&[0..length / 4, length - 1..length], length), "M0 1H100M399 1H400");
-        let crumbs: Vec<_> = (0..100_000).map(|index| index * 400_000..index * 400_000 + 1).collect();
-        assert_eq!(bar(&crumbs, length), "M0 1H400");
+        let tiny_spans: Vec<_> = (0..100_000).map(|index| index * 400_000..index * 400_000 + 1).collect();
+        assert_eq!(bar(&tiny_spans, length), "M0 1H400");
     }
 
     #[test]

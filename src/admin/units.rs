@@ -1,4 +1,4 @@
-//! Numbers as people read them.
+//! Sizes, rates and times with their units, for the status page.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ pub fn size(bytes: &u64) -> Size {
     Size(*bytes)
 }
 
-/// In bits, as films and lines are rated.
+/// In bits per second, the usual unit for videos and networks.
 pub fn rate(bytes_per_second: &u64) -> String {
     match *bytes_per_second as f64 * 8.0 / 1e6 {
         mbit @ 1000.0.. => format!("{:.1} Gbit/s", mbit / 1000.0),
