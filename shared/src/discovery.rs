@@ -14,14 +14,14 @@ use url::Url;
 
 use crate::settings::{DnsSettings, Listen};
 
-const QUESTION_TIMEOUT: Duration = Duration::from_secs(1);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ENDPOINTS: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Endpoint {
-    /// With no closing dot.
+    /// With no trailing dot.
     pub host: String,
-    /// What the same servers say of `host`. Consul's names resolve nowhere else.
+    /// The address of `host`, from the same name servers. No other server knows Consul's names.
     pub address: Option<IpAddr>,
     pub port: u16,
     pub priority: u16,
@@ -29,13 +29,12 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// `url` with this host and port. Plain http goes to the address, since Consul's names resolve nowhere
-    /// else; https needs the name for its certificate.
+    /// `url` with this host and port. http uses the address. https uses the name, which its certificate needs.
     pub fn in_url(&self, url: &Url) -> Option<Url> {
         let mut url = url.clone();
-        match self.address.filter(|_| url.scheme() == "http") {
-            Some(address) => url.set_ip_host(address).ok()?,
-            None => url.set_host(Some(&self.host)).ok()?,
+        match self.address {
+            Some(address) if url.scheme() == "http" => url.set_ip_host(address).ok()?,
+            _ => url.set_host(Some(&self.host)).ok()?,
         }
         url.set_port(Some(self.port)).ok()?;
         Some(url)
@@ -49,31 +48,32 @@ impl Discovery {
     /// Fails if no servers are set and the system names none.
     pub fn new(settings: &DnsSettings) -> io::Result<Self> {
         let mut builder = if settings.servers.is_empty() {
-            TokioResolver::builder_tokio().map_err(|error| {
-                io::Error::other(format!(
-                    "the system's DNS settings cannot be used ({error}); set Dns.servers"
-                ))
-            })?
+            let problem =
+                |error| format!("the system's DNS settings cannot be used ({error}); set Dns.servers");
+            TokioResolver::builder_tokio().map_err(|error| io::Error::other(problem(error)))?
         } else {
             let config = ResolverConfig::from_name_servers(settings.servers.iter().map(server).collect());
             TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         let options = builder.options_mut();
-        options.timeout = QUESTION_TIMEOUT;
+        options.timeout = QUERY_TIMEOUT;
         options.attempts = 1;
         options.cache_size = 0;
         options.ip_strategy = LookupIpStrategy::Ipv4thenIpv6;
         builder.build().map(Self).map_err(io::Error::other)
     }
 
-    /// Asks afresh each time. The list is never empty, has the best priority first, and is in the
+    /// Nothing is cached. The list is never empty, has the best priority first, and is in the
     /// same order however the server shuffles it. A name with no records is `NotFound`.
     pub async fn lookup(&self, srv_name: &str) -> io::Result<Vec<Endpoint>> {
         let none = || io::Error::new(io::ErrorKind::NotFound, format!("{srv_name} has no SRV records"));
-        let found = self.0.srv_lookup(srv_name).await.map_err(|error| match error.is_no_records_found() {
-            true => none(),
-            false => io::Error::other(format!("the DNS lookup of {srv_name} failed: {error}")),
-        })?;
+        let found = match self.0.srv_lookup(srv_name).await {
+            Ok(found) => found,
+            Err(error) if error.is_no_records_found() => return Err(none()),
+            Err(error) => {
+                return Err(io::Error::other(format!("the DNS lookup of {srv_name} failed: {error}")));
+            }
+        };
         let services = found.answers().iter().filter_map(|record| match &record.data {
             // A target of "." says that the service is not offered (RFC 2782).
             RData::SRV(service) if !service.target.is_root() => {
@@ -86,11 +86,11 @@ impl Discovery {
         if endpoints.is_empty() { Err(none()) } else { Ok(endpoints) }
     }
 
-    async fn endpoint(&self, service: &SRV, attached: &[Record]) -> Endpoint {
+    async fn endpoint(&self, service: &SRV, additionals: &[Record]) -> Endpoint {
         let host = service.target.to_ascii().trim_end_matches('.').to_owned();
-        let attached = attached.iter().filter(|record| record.name == service.target);
-        // The least, so that a server that rotates addresses does not seem to move the service.
-        let mut address = host.parse().ok().or(attached.filter_map(|record| record.data.ip_addr()).min());
+        let additionals = additionals.iter().filter(|record| record.name == service.target);
+        // The lowest address, so that a server that rotates addresses does not seem to move the service.
+        let mut address = host.parse().ok().or(additionals.filter_map(|record| record.data.ip_addr()).min());
         if address.is_none() {
             address =
                 self.0.lookup_ip(service.target.clone()).await.ok().and_then(|found| found.iter().min());

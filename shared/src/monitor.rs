@@ -21,7 +21,7 @@ struct Outcome {
     outcome: &'static str,
 }
 
-/// A counter for each way that something can turn out.
+/// A counter for each outcome.
 #[derive(Default)]
 pub struct Outcomes(Family<Outcome, Counter>);
 
@@ -82,7 +82,8 @@ impl Monitor {
     /// Logs a failure and keeps it for the status page. A repeat within a minute is only counted.
     /// Neither argument may hold a secret.
     pub fn failure(&self, subject: impl Display, cause: impl Display) {
-        let (subject, cause) = (subject.to_string(), cause.to_string());
+        let subject = subject.to_string();
+        let cause = cause.to_string();
         if self.keep_failure(&subject, &cause) {
             tracing::warn!(subject, cause, "failed");
         }
@@ -90,15 +91,16 @@ impl Monitor {
 
     /// Keeps a failure without logging it, and tells whether it is the first of its kind this minute.
     pub fn keep_failure(&self, subject: &str, cause: &str) -> bool {
-        let (subject, cause, now) = (subject.to_owned(), cause.to_owned(), UnixTime::now());
+        let now = UnixTime::now();
         let mut failures = self.failures.lock();
         let same = failures.iter().position(|known| known.subject == subject && known.cause == cause);
         let earlier = same.and_then(|index| failures.remove(index));
-        let is_news = earlier.as_ref().is_none_or(|earlier| earlier.last_seen.secs() / 60 != now.secs() / 60);
+        let is_first_this_minute =
+            earlier.as_ref().is_none_or(|earlier| earlier.last_seen.secs() / 60 != now.secs() / 60);
         let times = earlier.map_or(1, |earlier| earlier.times + 1);
-        failures.push_front(Failure { last_seen: now, times, subject, cause });
+        failures.push_front(Failure { last_seen: now, times, subject: subject.into(), cause: cause.into() });
         failures.truncate(FAILURES_KEPT);
-        is_news
+        is_first_this_minute
     }
 
     /// Newest first.
@@ -122,7 +124,7 @@ impl Monitor {
         entry.fault = fault;
     }
 
-    /// Drops the parts of one kind, before new settings name them afresh.
+    /// Removes the parts of one kind, because new settings may name other ones.
     pub fn forget_health(&self, kind: &'static str) {
         self.health.lock().retain(|part, _| part.kind != kind);
     }
@@ -157,7 +159,7 @@ impl Monitor {
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             tasks.set(runtime.metrics().num_alive_tasks().try_into().unwrap_or(i64::MAX));
         }
-        registry.register("tasks", "Tasks that are alive: connections, fetches and upkeep", tasks);
+        registry.register("tasks", "Tasks that are alive: connections, fetches and background work", tasks);
         let up = Family::<Part, Gauge>::default();
         for Health { part, fault, .. } in self.health() {
             let name = part.name.replace(|c: char| c.is_control() || matches!(c, '"' | '\\'), "_");

@@ -1,4 +1,4 @@
-//! Networks, and who a request is really from.
+//! Networks, and the client's address behind proxies.
 
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
@@ -60,7 +60,7 @@ pub const REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 pub const UNKNOWN_CLIENT: IpAddr = IpAddr::V6(std::net::Ipv6Addr::UNSPECIFIED);
 
 /// The client's address. Forwarding headers count only from `trusted` proxies, and are read from
-/// the right, since everything left of the last trusted hop is the client's own claim.
+/// the right, since everything left of the last trusted hop can be forged by the client.
 pub fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &Networks) -> IpAddr {
     let mut client = peer.to_canonical();
     let name = if headers.contains_key(FORWARDED_FOR) { FORWARDED_FOR } else { REAL_IP };

@@ -13,8 +13,8 @@ use crate::{media_type, text};
 /// Keeps a link with the URL sealed inside below the 16 KiB limit on request URLs.
 const MAX_LINE_BYTES: usize = 8192;
 
-/// Headers that frame a transfer. They are ours to set, whatever a strm file says.
-const FRAMING: [&str; 7] =
+/// Headers that control the transfer. We set them ourselves, so a strm file cannot.
+const TRANSFER_HEADERS: [&str; 7] =
     ["range", "if-range", "accept-encoding", "connection", "content-length", "transfer-encoding", "upgrade"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -49,7 +49,7 @@ impl RemoteUrl {
         let (address, suffix) = split_headers(line);
         let mut remote = Self::from(parse_url(address.trim())?);
         for (name, value) in suffix.split('&').filter_map(header_pair) {
-            // Form encoders write an agent's spaces as `+`; in a cookie or token `+` is itself.
+            // Form encoders write an agent's spaces as `+`; in a cookie or token `+` stays `+`.
             let value = if name == header::USER_AGENT { value.replace('+', " ") } else { value.to_owned() };
             let value: Vec<u8> = percent_decode_str(value.trim()).collect();
             let value = HeaderValue::from_bytes(&value).map_err(|_| RemoteError::BadHeader)?;
@@ -58,9 +58,9 @@ impl RemoteUrl {
         if remote.to_line().len() > MAX_LINE_BYTES { Err(RemoteError::TooLong) } else { Ok(remote) }
     }
 
-    /// Sets a header, unless it is one that frames the transfer.
+    /// Sets a header, unless it is one that controls the transfer.
     pub fn set_header(&mut self, name: HeaderName, value: HeaderValue) {
-        if !FRAMING.contains(&name.as_str()) {
+        if !TRANSFER_HEADERS.contains(&name.as_str()) {
             self.headers.insert(name, value);
         }
     }
@@ -74,7 +74,7 @@ impl RemoteUrl {
         line
     }
 
-    /// Whether a redirect cannot stand in for it, since a redirect carries no headers.
+    /// If it does, a player cannot be redirected to it, since a redirect carries no headers.
     pub fn needs_headers(&self) -> bool {
         !self.headers.is_empty()
     }
@@ -84,7 +84,7 @@ impl RemoteUrl {
         matches!(media_type::extension(self.url.path()).as_deref(), Some("m3u8" | "m3u" | "mpd"))
     }
 
-    /// The last path segment if it is a media file's name. Any other may be a key.
+    /// The last path segment if it is a media file's name. Any other segment may be a secret.
     pub fn file_name(&self) -> Option<String> {
         let name = percent_decode_str(self.url.path()).decode_utf8_lossy();
         let name = name.rsplit('/').next()?;
@@ -137,14 +137,14 @@ fn header_pair(pair: &str) -> Option<(HeaderName, &str)> {
 
 fn parse_url(address: &str) -> Result<Url, RemoteError> {
     let as_written = Url::parse(&escape_raw(address));
-    // A raw `/`, `?` or `#` in a password ends the authority early. That leaves no valid port, or,
-    // after a raw `@`, a piece of the password in the place of the host. Where a path follows that, it is
-    // as likely a host on the LAN, whose password must not go to what follows an `@` in a folder's name.
-    let doubtful = as_written.as_ref().map_or(true, |url| {
+    // An unencoded `/`, `?` or `#` in a password ends the authority too early. Then the port is invalid, or
+    // a part of the password is read as a host with no dot. If a path follows, that host may be a real one
+    // on the LAN, so the URL stays as written: its password must not go to a name after an `@` in the path.
+    let may_have_raw_password = as_written.as_ref().map_or(true, |url| {
         let bare_host = url.domain().is_some_and(|host| !host.contains('.') && host != "localhost");
         url.password().is_some() && bare_host && url.port().is_none() && url.path() == "/"
     });
-    if doubtful && let Some(url) = with_raw_password(address) {
+    if may_have_raw_password && let Some(url) = with_raw_password(address) {
         return Ok(url);
     }
     as_written.map_err(RemoteError::Invalid)

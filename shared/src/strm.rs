@@ -5,14 +5,14 @@ use percent_encoding::percent_decode_str;
 use crate::remote::{self, RemoteError, RemoteUrl};
 use crate::text;
 
-/// A larger file is media or junk under a wrong name.
+/// A larger file is some other kind of file with a wrong extension.
 pub const MAX_STRM_BYTES: usize = 1024 * 1024;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum StrmTarget {
     /// One file behind an http(s) URL.
     Remote(Box<RemoteUrl>),
-    /// A path as it was written, absolute or relative. Nothing has confined it yet.
+    /// A path as it was written, absolute or relative. It may lead outside the allowed folders.
     Local(String),
     /// A playlist or another protocol, which only the media server can play.
     Foreign,
@@ -30,12 +30,12 @@ pub enum StrmError {
     Url(#[from] RemoteError),
 }
 
-/// Reads a whole strm file. The first line that is neither blank nor a comment counts.
+/// Reads a whole strm file, and uses its [`first_line`].
 pub fn parse(bytes: &[u8]) -> Result<StrmTarget, StrmError> {
     parse_line(&first_line(bytes)?)
 }
 
-/// The line that counts, trimmed.
+/// The first line that is neither blank nor a comment, trimmed.
 pub fn first_line(bytes: &[u8]) -> Result<String, StrmError> {
     if bytes.len() > MAX_STRM_BYTES {
         return Err(StrmError::TooLarge);
@@ -53,7 +53,7 @@ pub fn parse_reported(path: &str) -> Result<StrmTarget, StrmError> {
         return parse_line(if remote::is_http(trim(path)) { trim(path) } else { path });
     }
     match parse(path.as_bytes()) {
-        // Emby can drop a line feed, which glues the URL to the comment before it.
+        // Emby can drop a line feed, which joins the URL to the comment before it.
         Err(StrmError::Empty) if !path.contains('|') || path.matches("://").count() == 1 => path
             .rfind("http://")
             .max(path.rfind("https://"))
@@ -100,7 +100,7 @@ mod tests {
     }
 
     #[test]
-    fn comments_and_line_endings_are_passed_over() {
+    fn comments_and_line_endings_are_skipped() {
         let crlf =
             "#EXTINF:-1,Pilot\r\n#KODIPROP:a=b\r\n\r\n http://up.test/e1.mkv \r\nhttp://other.test/\r\n";
         for saved in
@@ -120,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn a_url_glued_to_its_comment_is_found() {
+    fn a_url_joined_to_its_comment_is_found() {
         assert_eq!(parse_reported("#EXTINF:-1,Pilot#KODIPROP:a=bhttp://up.test/e1.mkv"), episode());
     }
 

@@ -46,7 +46,7 @@ fn decode_wide(bytes: &[u8]) -> Option<String> {
     Some(encoding.decode_without_bom_handling(bytes).0.into_owned())
 }
 
-/// UTF-8 or a legacy code page, line by line: a comment added in another editor spoils nothing else.
+/// UTF-8 or a legacy code page, line by line: a line from another editor does not affect the rest.
 fn decode_narrow(bytes: &[u8]) -> String {
     let legacy = guess_code_page(bytes);
     lines(bytes)
@@ -69,7 +69,7 @@ fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r'))
 }
 
-/// The number of the first line whose text before any `#` [`decode`] has to guess at, and its guess.
+/// The first line that is not UTF-8 outside a comment: its number, and the code page that [`decode`] guesses.
 pub fn first_guess(bytes: &[u8]) -> Option<(usize, &'static str)> {
     let is_guessed = |line: &[u8]| {
         let uncommented = line.split(|&byte| byte == b'#').next().unwrap_or_default();

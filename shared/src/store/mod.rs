@@ -1,9 +1,9 @@
 //! State that several processes may have to agree on: grants, names, limits and revocations.
 //!
-//! Memory always has this process's part of it. Redis, if it is set and answers, has everybody's.
+//! Memory always has the state of this process. Redis, if it is set and works, has that of all processes.
 //! No call fails: without Redis, each process decides on what it knows.
 
-mod remote;
+mod redis;
 mod revocations;
 mod slots;
 
@@ -12,17 +12,17 @@ use std::time::{Duration, Instant};
 
 use moka::policy::EvictionPolicy;
 
-use self::remote::Remote;
+use self::redis::Redis;
 use self::revocations::Revocations;
 pub use self::slots::LEASE;
 use self::slots::Slots;
 use crate::link::{ViewerId, ViewingId};
 use crate::monitor::Monitor;
-use crate::settings::RedisSettings;
+use crate::settings::{RedisSettings, Secret};
 use crate::time::UnixTime;
 
 const MAX_VALUE_BYTES: u64 = 16 * 1024 * 1024;
-/// Roughly what the cache spends on an entry beside its text.
+/// Roughly what the cache spends on an entry in addition to its text.
 const ENTRY_OVERHEAD_BYTES: usize = 256;
 const NAME_LIFE: Duration = Duration::from_secs(30 * 86400);
 
@@ -36,35 +36,35 @@ pub struct Store {
     values: moka::sync::Cache<String, Value>,
     slots: Slots,
     revocations: Arc<Revocations>,
-    remote: Option<Arc<Remote>>,
+    redis: Option<Arc<Redis>>,
 }
 
 impl Store {
     /// With Redis set it needs a running tokio runtime. It does not wait for Redis.
     pub fn new(settings: &RedisSettings, monitor: Arc<Monitor>) -> Arc<Self> {
         let revocations = Arc::<Revocations>::default();
-        let remote = settings.url.clone().map(|url| Remote::start(url, monitor, revocations.clone()));
+        let redis = settings.url.clone().map(|url| Redis::start(url, monitor, revocations.clone()));
         let values = moka::sync::Cache::builder()
             .max_capacity(MAX_VALUE_BYTES)
-            // The default policy may turn a new entry away, and a new grant is about to be needed.
+            // The default policy may reject a new entry, but a new grant will be needed soon.
             .eviction_policy(EvictionPolicy::lru())
             .weigher(|key: &String, value: &Value| {
                 (key.len() + value.text.len() + ENTRY_OVERHEAD_BYTES).try_into().unwrap_or(u32::MAX)
             })
             .build();
-        Arc::new(Self { values, slots: Slots::default(), revocations, remote })
+        Arc::new(Self { values, slots: Slots::default(), revocations, redis })
     }
 
-    /// Waits until Redis has told its revocations or has failed to, which takes a few seconds at most.
+    /// Waits until the revocations are read from Redis, or the read fails. That takes a few seconds at limit.
     pub async fn caught_up(&self) {
-        if let Some(remote) = &self.remote {
-            remote.first_try.cancelled().await;
+        if let Some(redis) = &self.redis {
+            redis.first_try.cancelled().await;
         }
     }
 
     /// Tries Redis once, as [`Self::new`] would use it. The error holds no secret.
-    pub async fn probe(url: &crate::settings::Secret) -> Result<(), String> {
-        remote::probe(url).await.map_err(|error| error.to_string())
+    pub async fn probe(url: &Secret) -> Result<(), String> {
+        self::redis::probe(url).await.map_err(|error| error.to_string())
     }
 
     pub async fn put(&self, key: &str, value: &str, ttl: Duration) {
@@ -84,16 +84,16 @@ impl Store {
         self.read(&format!("name:{viewer}")).await
     }
 
-    /// Voids the viewer's links issued until now. [`ViewerId::nobody`] cannot be revoked, since
-    /// that would void every library link for good.
+    /// Cancels the viewer's links issued until now. [`ViewerId::nobody`] cannot be revoked, since
+    /// that would cancel every library link for ever.
     pub async fn revoke(&self, viewer: &ViewerId) {
         if viewer.is_nobody() {
             return;
         }
         let revocation = [(viewer.clone(), UnixTime::now())];
         self.revocations.merge(&revocation);
-        if let Some(remote) = &self.remote {
-            remote.publish(&revocation).await;
+        if let Some(redis) = &self.redis {
+            redis.publish(&revocation).await;
         }
     }
 
@@ -103,47 +103,43 @@ impl Store {
     }
 
     /// Takes or renews a [`LEASE`] for a viewing, and tells how many the viewer now holds. `None`
-    /// if it is a new one and the viewer holds `most` already: a live lease is always renewed.
-    pub async fn hold_slot(&self, viewer: &ViewerId, viewing: ViewingId, most: Option<u32>) -> Option<u32> {
-        let agreed = match &self.remote {
-            // A restarted Redis has forgotten the lease, which must not end the film.
-            Some(remote) if self.slots.is_held(viewer, viewing) => {
-                remote.hold_slot(viewer, viewing, None).await
-            }
-            Some(remote) => remote.hold_slot(viewer, viewing, most).await,
+    /// if it is a new one and the viewer holds `limit` already: a live lease is always renewed.
+    pub async fn hold_slot(&self, viewer: &ViewerId, viewing: ViewingId, limit: Option<u32>) -> Option<u32> {
+        // A restarted Redis has lost the lease, and that must not end the film.
+        let limit_in_redis = if self.slots.is_held(viewer, viewing) { None } else { limit };
+        let held_in_redis = match &self.redis {
+            Some(redis) => redis.hold_slot(viewer, viewing, limit_in_redis).await,
             None => None,
         };
-        match agreed {
+        match held_in_redis {
             Some(0) => None,
             Some(held) => self.slots.hold(viewer, viewing, None).and(Some(held)),
-            None => self.slots.hold(viewer, viewing, most),
+            None => self.slots.hold(viewer, viewing, limit),
         }
     }
 
     pub async fn release_slot(&self, viewer: &ViewerId, viewing: ViewingId) {
         self.slots.release(viewer, viewing);
-        if let Some(remote) = &self.remote {
-            remote.release_slot(viewer, viewing).await;
+        if let Some(redis) = &self.redis {
+            redis.release_slot(viewer, viewing).await;
         }
     }
 
     async fn write(&self, key: String, text: &str, ttl: Duration) {
         self.values.insert(key.clone(), Value { text: text.into(), expires: Instant::now() + ttl });
-        if let Some(remote) = &self.remote {
-            remote.put(&key, text, ttl).await;
+        if let Some(redis) = &self.redis {
+            redis.put(&key, text, ttl).await;
         }
     }
 
     /// Redis first, where another process may have put a newer value.
     async fn read(&self, key: &str) -> Option<String> {
-        if let Some(remote) = &self.remote
-            && let Some(text) = remote.get(key).await
+        if let Some(redis) = &self.redis
+            && let Some(text) = redis.get(key).await
         {
             return Some(text);
         }
-        self.values
-            .get(key)
-            .filter(|value| value.expires > Instant::now())
-            .map(|value| value.text.to_string())
+        let value = self.values.get(key)?;
+        (value.expires > Instant::now()).then(|| value.text.to_string())
     }
 }

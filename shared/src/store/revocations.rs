@@ -11,7 +11,7 @@ use crate::time::UnixTime;
 /// Beyond this many viewers, the oldest revocations are forgotten.
 pub(super) const MAX_REVOCATIONS: usize = 10_000;
 
-/// A viewer, and until when its links are void.
+/// A viewer, and the time until which its links were cancelled.
 pub(super) type Revocation = (ViewerId, UnixTime);
 
 #[derive(Default)]
@@ -23,15 +23,15 @@ impl Revocations {
     }
 
     /// The later time wins, so the order in which processes tell each other does not matter.
-    pub fn merge(&self, news: &[Revocation]) {
+    pub fn merge(&self, revocations: &[Revocation]) {
         self.0.rcu(|known| {
             let mut known = HashMap::clone(known);
-            for (viewer, until) in news {
+            for (viewer, until) in revocations {
                 let time = known.entry(viewer.clone()).or_default();
                 *time = (*time).max(*until);
             }
             if known.len() > MAX_REVOCATIONS {
-                // Ties fall as in a Redis sorted set, so that both keep the same ones.
+                // Equal times are ordered as in a Redis sorted set, so that both keep the same ones.
                 let mut by_age: Vec<Revocation> = known.into_iter().collect();
                 by_age.sort_unstable_by(|a, b| (b.1, &b.0).cmp(&(a.1, &a.0)));
                 known = by_age.into_iter().take(MAX_REVOCATIONS).collect();

@@ -21,15 +21,16 @@ struct Leases {
 }
 
 impl Slots {
-    pub fn hold(&self, viewer: &ViewerId, viewing: ViewingId, most: Option<u32>) -> Option<u32> {
-        let (mut leases, now) = (self.0.lock(), Instant::now());
+    pub fn hold(&self, viewer: &ViewerId, viewing: ViewingId, limit: Option<u32>) -> Option<u32> {
+        let mut leases = self.0.lock();
+        let now = Instant::now();
         if leases.next_sweep.is_none_or(|due| due <= now) {
             leases.ends.retain(|_, ends| ends.values().any(|&end| end > now));
             leases.next_sweep = Some(now + LEASE);
         }
         let ends = leases.ends.entry(viewer.clone()).or_default();
         ends.retain(|_, &mut end| end > now);
-        if !ends.contains_key(&viewing) && most.is_some_and(|most| ends.len() >= most as usize) {
+        if !ends.contains_key(&viewing) && limit.is_some_and(|limit| ends.len() >= limit as usize) {
             return None;
         }
         ends.insert(viewing, now + LEASE);
@@ -53,7 +54,7 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_slot_is_free_again_once_it_is_released_or_lapses() {
+    async fn a_slot_is_free_again_once_it_is_released_or_expires() {
         let (slots, viewer) = (Slots::default(), ViewerId::new("den").unwrap());
         let hold = |film: &str| slots.hold(&viewer, ViewingId::new(&viewer, film), Some(2));
         assert_eq!([hold("a"), hold("b"), hold("c"), hold("a")], [Some(1), Some(2), None, Some(2)]);

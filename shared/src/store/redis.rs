@@ -1,7 +1,7 @@
 //! The store's Redis side.
 //!
-//! One task owns connecting. The first command that fails drops the connection, so later callers
-//! wait for nothing until that task has a new one.
+//! One background task connects. The first command that fails drops the connection, and later calls
+//! return at once until that task has connected again.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -23,15 +23,15 @@ use crate::time::UnixTime;
 const PREFIX: &str = "reelgate:v1:";
 /// A sorted set of viewers, scored by the time of their revocation.
 const REVOKED: &str = "reelgate:v1:revoked";
-/// Changes whenever [`REVOKED`] does, so that following it costs one small read.
+/// Changes whenever [`REVOKED`] does, so that checking for changes costs one small read.
 const REVOKED_STAMP: &str = "reelgate:v1:revoked-stamp";
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The longest that a request waits for a Redis that has just stalled.
 const REPLY_TIMEOUT: Duration = Duration::from_millis(500);
-const FOLLOW_INTERVAL: Duration = Duration::from_millis(500);
+const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Takes a viewing, the most leases (0 for any number) and a lease's milliseconds. Gives the leases
+/// Takes a viewing, the limit of leases (0 for any number) and a lease's milliseconds. Gives the leases
 /// held, or 0 for a refusal. It goes by Redis's clock, since those of the hosts may differ.
 const HOLD_SLOT: &str = "
     local clock = redis.call('TIME')
@@ -45,7 +45,7 @@ const HOLD_SLOT: &str = "
     redis.call('PEXPIRE', KEYS[1], ARGV[3])
     return redis.call('ZCARD', KEYS[1])";
 
-pub(super) struct Remote {
+pub(super) struct Redis {
     url: Secret,
     connection: ArcSwapOption<MultiplexedConnection>,
     monitor: Arc<Monitor>,
@@ -54,33 +54,34 @@ pub(super) struct Remote {
     pub first_try: CancellationToken,
 }
 
-impl Remote {
+impl Redis {
     pub fn start(url: Secret, monitor: Arc<Monitor>, revocations: Arc<Revocations>) -> Arc<Self> {
-        let (connection, first_try) = Default::default();
-        let remote = Arc::new(Self { url, connection, monitor, revocations, first_try });
-        tokio::spawn(Self::follow(Arc::downgrade(&remote)));
-        remote
+        let connection = ArcSwapOption::empty();
+        let first_try = CancellationToken::new();
+        let redis = Arc::new(Self { url, connection, monitor, revocations, first_try });
+        tokio::spawn(Self::keep_in_sync(Arc::downgrade(&redis)));
+        redis
     }
 
     pub async fn put(&self, key: &str, text: &str, ttl: Duration) {
         let millis = ttl.as_millis().max(1) as u64;
-        self.ask::<()>(cmd("SET").arg(format!("{PREFIX}{key}")).arg(text).arg("PX").arg(millis)).await;
+        self.query::<()>(cmd("SET").arg(format!("{PREFIX}{key}")).arg(text).arg("PX").arg(millis)).await;
     }
 
     pub async fn get(&self, key: &str) -> Option<String> {
-        self.ask(cmd("GET").arg(format!("{PREFIX}{key}"))).await?
+        self.query(cmd("GET").arg(format!("{PREFIX}{key}"))).await?
     }
 
     /// What [`HOLD_SLOT`] gives, or `None` if Redis did not answer.
-    pub async fn hold_slot(&self, viewer: &ViewerId, viewing: ViewingId, most: Option<u32>) -> Option<u32> {
-        self.ask(&hold_slot(viewer, viewing, most)).await
+    pub async fn hold_slot(&self, viewer: &ViewerId, viewing: ViewingId, limit: Option<u32>) -> Option<u32> {
+        self.query(&hold_slot(viewer, viewing, limit)).await
     }
 
     pub async fn release_slot(&self, viewer: &ViewerId, viewing: ViewingId) {
-        self.ask::<()>(cmd("ZREM").arg(slots_key(viewer)).arg(viewing.to_string())).await;
+        self.query::<()>(cmd("ZREM").arg(slots_key(viewer)).arg(viewing.to_string())).await;
     }
 
-    /// If this fails, the exchange on the next connection makes up for it.
+    /// If this fails, they are sent again after the next connect.
     pub async fn publish(&self, revocations: &[Revocation]) {
         let Some(connection) = self.connection.load_full() else { return };
         if let Err(error) = publish(&mut (*connection).clone(), revocations).await {
@@ -88,7 +89,7 @@ impl Remote {
         }
     }
 
-    async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
+    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
         let mut connection = (*self.connection.load_full()?).clone();
         command.query_async(&mut connection).await.inspect_err(|error| self.fail(error)).ok()
     }
@@ -99,39 +100,39 @@ impl Remote {
     }
 
     /// Keeps a connection and the revocations current for as long as the store lives.
-    async fn follow(this: Weak<Self>) {
-        let mut seen = None;
-        while let Some(remote) = this.upgrade() {
-            if let Err(error) = remote.catch_up(&mut seen).await {
-                remote.fail(&error);
+    async fn keep_in_sync(this: Weak<Self>) {
+        let mut last_stamp = None;
+        while let Some(redis) = this.upgrade() {
+            if let Err(error) = redis.catch_up(&mut last_stamp).await {
+                redis.fail(&error);
             }
-            remote.first_try.cancel();
-            drop(remote);
-            tokio::time::sleep(FOLLOW_INTERVAL).await;
+            redis.first_try.cancel();
+            drop(redis);
+            tokio::time::sleep(SYNC_INTERVAL).await;
         }
     }
 
-    /// `seen` is the stamp at the last exchange.
-    async fn catch_up(&self, seen: &mut Option<String>) -> RedisResult<()> {
-        let kept = self.connection.load_full();
-        let mut connection = match &kept {
+    /// `last_stamp` is the stamp at the last exchange.
+    async fn catch_up(&self, last_stamp: &mut Option<String>) -> RedisResult<()> {
+        let existing = self.connection.load_full();
+        let mut connection = match &existing {
             Some(connection) => (**connection).clone(),
             None => connect(&self.url).await?,
         };
         let stamp: Option<String> = cmd("GET").arg(REVOKED_STAMP).query_async(&mut connection).await?;
-        if kept.is_none() {
-            // Before the exchange, so that a revocation made meanwhile goes by one way or the other.
+        if existing.is_none() {
+            // Before the exchange, so that a new revocation is sent by `publish` or by the exchange.
             self.connection.store(Some(Arc::new(connection.clone())));
         }
-        if kept.is_none() || stamp != *seen {
+        if existing.is_none() || stamp != *last_stamp {
             self.exchange(&mut connection).await?;
-            *seen = stamp;
+            *last_stamp = stamp;
             self.monitor.set_health("redis", "redis", None);
         }
         Ok(())
     }
 
-    /// Learns Redis's revocations, and gives it those that it lacks, as it does after a restart.
+    /// Reads the revocations from Redis, and writes those that it lacks, for example after its restart.
     async fn exchange(&self, connection: &mut MultiplexedConnection) -> RedisResult<()> {
         let scored: Vec<(String, f64)> =
             cmd("ZRANGE").arg(REVOKED).arg(0).arg(-1).arg("WITHSCORES").query_async(connection).await?;
@@ -172,9 +173,9 @@ fn slots_key(viewer: &ViewerId) -> String {
     format!("{PREFIX}slots:{viewer}")
 }
 
-fn hold_slot(viewer: &ViewerId, viewing: ViewingId, most: Option<u32>) -> Cmd {
+fn hold_slot(viewer: &ViewerId, viewing: ViewingId, limit: Option<u32>) -> Cmd {
     let mut command = cmd("EVAL");
     command.arg(HOLD_SLOT).arg(1).arg(slots_key(viewer));
-    command.arg(viewing.to_string()).arg(most.unwrap_or(0)).arg(LEASE.as_millis() as u64);
+    command.arg(viewing.to_string()).arg(limit.unwrap_or(0)).arg(LEASE.as_millis() as u64);
     command
 }
