@@ -3,7 +3,6 @@
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod admin;
-mod catalogue;
 mod commands;
 mod service;
 

@@ -1,9 +1,8 @@
-//! The frontend under one version of the settings, and the way that each request takes through it.
+//! The frontend under one version of the settings. It only sends each request to the part that handles it.
 
 use std::borrow::Cow;
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::header::{self, HeaderValue};
 use http::request::Parts;
@@ -11,41 +10,31 @@ use http::{StatusCode, Uri};
 use hyper::body::Incoming;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use prometheus_client::metrics::counter::Counter;
-use shared::link::Keyring;
 use shared::monitor::Monitor;
-use shared::paths::TargetPath;
+use shared::net::Networks;
 use shared::serve::{self, Body, Peer, Request, Response};
 use shared::settings::Settings;
 use shared::store::Store;
-use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::access::Access;
-use crate::answers;
-use crate::backends::{Backends, Inspection};
-use crate::play::{Verdict, Viewings};
+use crate::answers::{self, Editor};
+use crate::backends::Backends;
+use crate::grants::Grants;
+use crate::play::{Decision, Links, Playback, Viewings};
 use crate::refusal::Refusal;
 use crate::request::{self, Client, Form, Route};
 use crate::server::MediaServer;
-use crate::special::Specials;
 
-const INSPECTION_LIFE: Duration = Duration::from_secs(60);
-const MAX_INSPECTIONS: u64 = 10_000;
 const NOT_IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>');
 
 pub struct Gate {
-    pub settings: Settings,
-    pub keys: Keyring,
-    pub server: Arc<MediaServer>,
-    pub access: Access,
-    pub backends: Arc<Backends>,
-    pub specials: Specials,
-    pub viewings: Arc<Viewings>,
-    /// By node and `.strm` file.
-    pub inspections: moka::future::Cache<(String, TargetPath), Inspection>,
-    pub edits: Semaphore,
-    pub store: Arc<Store>,
-    pub monitor: Arc<Monitor>,
+    trusted_proxies: Networks,
+    server: Arc<MediaServer>,
+    backends: Arc<Backends>,
+    playback: Playback,
+    editor: Editor,
+    monitor: Arc<Monitor>,
     redirects: Counter,
     background: DropGuard,
 }
@@ -54,49 +43,55 @@ impl Gate {
     /// `earlier` is the gate that this one replaces.
     pub fn start(
         settings: &Settings,
-        monitor: Arc<Monitor>,
-        store: Arc<Store>,
+        monitor: &Arc<Monitor>,
+        store: &Arc<Store>,
         earlier: Option<&Self>,
     ) -> io::Result<Self> {
         let background = CancellationToken::new().drop_guard();
         let server = MediaServer::start(settings, monitor.clone(), background.token())?;
-        let known_backends = earlier.map(|earlier| &*earlier.backends);
-        let same_server = earlier.filter(|earlier| earlier.settings.emby == settings.emby);
-        let inspections = moka::future::Cache::builder().max_capacity(MAX_INSPECTIONS);
+        let earlier_backends = earlier.map(|earlier| &*earlier.backends);
+        let backends = Backends::start(settings, monitor.clone(), earlier_backends, background.token())?;
+        let grants = Arc::new(Grants::new(settings, store.clone()));
+        let playback = Playback {
+            settings: settings.frontend.clone(),
+            server: server.clone(),
+            grants: grants.clone(),
+            access: Access::new(settings, server.clone(), earlier.map(|earlier| &earlier.playback.access)),
+            links: Arc::new(Links::new(settings, backends.clone(), store.clone())),
+            viewings: match earlier {
+                Some(earlier) => earlier.playback.viewings.clone(),
+                None => Arc::new(Viewings::new(monitor.clone(), store.clone())),
+            },
+        };
         Ok(Self {
-            settings: settings.clone(),
-            keys: settings.keyring(),
-            access: Access::new(settings, server.clone(), same_server.map(|earlier| &earlier.access)),
+            trusted_proxies: settings.server.trusted_proxies.clone(),
+            editor: Editor::new(settings, server.clone(), grants),
             server,
-            backends: Backends::start(settings, monitor.clone(), known_backends, background.token())?,
-            specials: Specials::new(settings, store.clone()),
-            viewings: earlier.map_or_else(|| Arc::new(Viewings::new()), |earlier| earlier.viewings.clone()),
-            inspections: inspections.time_to_live(INSPECTION_LIFE).build(),
-            edits: Semaphore::new(answers::MAX_EDITS_AT_ONCE),
+            backends,
+            playback,
+            monitor: monitor.clone(),
             redirects: monitor.frontend_requests.counter("redirected"),
-            store,
-            monitor,
             background,
         })
     }
 
-    /// Ends its background work. Requests that it has begun still finish.
-    pub fn retire(&self) {
+    /// Requests that have begun still finish.
+    pub fn stop_background_work(&self) {
         self.background.token().cancel();
     }
 
-    pub async fn answer(self: &Arc<Self>, request: Request, peer: &Peer) -> Response {
+    pub async fn handle(&self, request: Request, peer: &Peer) -> Response {
         let (mut request, body) = request.into_parts();
-        let client = Client::of(&request, peer, &self.settings.server.trusted_proxies);
+        let client = Client::of(&request, peer, &self.trusted_proxies);
         let route = route_of(&mut request);
-        let verdict = match route {
-            Route::Media(route) => self.judge(route, &request, &client).await,
+        let decision = match route {
+            Route::Media(route) => self.playback.decide(route, &request, &client).await,
             Route::Malformed => Err(Refusal::Malformed("its path has an invalid item id or a hidden `..`")),
-            _ => Ok(Verdict::Pass),
+            _ => Ok(Decision::PassToMediaServer),
         };
-        let passed = match verdict {
-            Ok(Verdict::Redirect { location, is_clip }) => return self.redirect_to(location, is_clip),
-            Ok(Verdict::Pass) => Box::pin(self.pass(route, request, body, &client)).await,
+        let passed = match decision {
+            Ok(Decision::Redirect { location, is_clip }) => return self.redirect_to(location, is_clip),
+            Ok(Decision::PassToMediaServer) => Box::pin(self.pass(route, request, body, &client)).await,
             Err(refusal) => Err(refusal),
         };
         self.monitor.frontend_requests.count(match &passed {
@@ -105,7 +100,7 @@ impl Gate {
             Err(_) => "refused",
         });
         passed.unwrap_or_else(|refusal| {
-            tracing::debug!(client = %client.address, ?route, ?refusal, "turned down");
+            tracing::debug!(client = %client.address, ?route, ?refusal, "refused");
             refusal.to_response()
         })
     }
@@ -133,20 +128,23 @@ impl Gate {
         client: &Client,
     ) -> Result<Response, Refusal> {
         let query = request.uri.query().unwrap_or_default();
-        match route {
-            Route::PlaybackInfo(item) => return self.pass_edited(request, body, client, Some(item)).await,
-            Route::Items => return self.pass_edited(request, body, client, None).await,
-            Route::Other if answers::asks_for_sources(query) => {
-                return self.pass_edited(request, body, client, None).await;
-            }
-            Route::Media(route) => request.uri = as_judged(&request.uri, route.form)?,
-            _ => {}
+        let lists_sources = match route {
+            Route::PlaybackInfo(item) => return self.editor.pass(request, body, client, Some(item)).await,
+            Route::Items => true,
+            Route::Other => answers::asks_for_sources(query),
+            Route::Media(_) | Route::Malformed => false,
+        };
+        if lists_sources {
+            return self.editor.pass(request, body, client, None).await;
+        }
+        if let Route::Media(route) = route {
+            request.uri = with_plain_query(&request.uri, route.form)?;
         }
         Ok(self.server.pass(request, body, client).await?.map(Body::Relayed))
     }
 }
 
-/// Leaves the request with the path that was classified.
+/// Also normalises the path in `request`, so that the server gets the path that was classified.
 fn route_of(request: &mut Parts) -> Route {
     if !request.uri.path().starts_with('/') {
         return Route::Malformed;
@@ -158,18 +156,20 @@ fn route_of(request: &mut Parts) -> Route {
     request::classify(request.uri.path())
 }
 
-/// A media request's URL with a query that the server can only read as we have.
-fn as_judged(asked: &Uri, form: Form) -> Result<Uri, Refusal> {
-    let mut query = request::unwrap_query(asked.query().unwrap_or_default());
+/// A media request's URL with its query rewritten so that the server cannot read it differently from us.
+fn with_plain_query(original: &Uri, form: Form) -> Result<Uri, Refusal> {
+    let mut query = request::unwrap_query(original.query().unwrap_or_default());
     if form == Form::Universal {
         // With this parameter Jellyfin would redirect to a strm's upstream URL.
         query = request::without(&query, "EnableRemoteMedia").into();
     }
     match query {
         _ if request::is_wrapped(&query) => Err(Refusal::Malformed("its query is encoded more than once")),
-        Cow::Borrowed(_) => Ok(asked.clone()),
-        Cow::Owned(query) => uri(asked.path(), Some(&utf8_percent_encode(&query, NOT_IN_QUERY).to_string()))
-            .ok_or(Refusal::Malformed("its URL is not valid")),
+        Cow::Borrowed(_) => Ok(original.clone()),
+        Cow::Owned(query) => {
+            uri(original.path(), Some(&utf8_percent_encode(&query, NOT_IN_QUERY).to_string()))
+                .ok_or(Refusal::Malformed("its URL is not valid"))
+        }
     }
 }
 

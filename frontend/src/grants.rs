@@ -1,33 +1,37 @@
 //! Grants, for Jellyfin's players that send no token with a stream request.
 //!
 //! A grant lends the token of an authenticated PlaybackInfo to one item at one client address. The token is
-//! then judged like any other, so a grant opens nothing that its viewer could not, and dies with the token.
+//! then checked like any other, so a grant allows no more than its viewer has, and ends with the token.
 
-use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::request::Parts;
+use shared::link::Keyring;
+use shared::media_server::ItemId;
+use shared::settings::Settings;
+use shared::store::{self, Store};
 
-use crate::gate::Gate;
-use crate::request::{Client, ItemId};
+use crate::request::Client;
 
-/// The least time for which a grant outlasts its last use.
+/// A grant stays valid for at least this long after its last use.
 const MIN_HOLD: Duration = Duration::from_secs(3600);
 
 /// What a grant is for. One that names a play session is kept apart from others at the same address.
 pub struct Grant(String);
 
 impl Grant {
-    /// `None` if nothing tells this client from others.
+    /// `None` if this client cannot be told apart from others.
     pub fn new(item: ItemId, session: Option<&str>, client: &Client, request: &Parts) -> Option<Self> {
-        let address: IpAddr = client.address;
-        (session.is_some() || client.has_own_address(request)).then(|| {
-            Self(crate::digest(&[&item.to_string(), &address.to_string(), session.unwrap_or_default()]))
-        })
+        if session.is_none() && !client.has_own_address(request) {
+            return None;
+        }
+        let address = client.address.to_string();
+        Some(Self(store::hashed_key(&[&item.to_string(), &address, session.unwrap_or_default()])))
     }
 
-    // Two keys, so that a later PlaybackInfo does not cut a running viewing's grant down to a short life.
+    // Two keys, so that a later PlaybackInfo does not shorten the life of a grant that is in use.
     fn offered(&self) -> String {
         format!("grant:v1:offered:{}", self.0)
     }
@@ -37,22 +41,30 @@ impl Grant {
     }
 }
 
-impl Gate {
-    pub async fn offer_grants(&self, grants: &[Grant], token: &str) {
-        let life = self.settings.frontend.grant_lifetime.0;
-        if !life.is_zero() {
-            let sealed = &self.keys.seal(token);
-            join_all(
-                grants
-                    .iter()
-                    .map(|grant| async move { self.store.put(&grant.offered(), sealed, life).await }),
-            )
-            .await;
+pub struct Grants {
+    /// Zero turns grants off.
+    offer_life: Duration,
+    hold_life: Duration,
+    keys: Keyring,
+    store: Arc<Store>,
+}
+
+impl Grants {
+    pub fn new(settings: &Settings, store: Arc<Store>) -> Self {
+        let offer_life = settings.frontend.grant_lifetime.0;
+        Self { offer_life, hold_life: settings.link_life.0.max(MIN_HOLD), keys: settings.keyring(), store }
+    }
+
+    pub async fn offer(&self, grants: &[Grant], token: &str) {
+        if !self.offer_life.is_zero() {
+            let sealed = self.keys.seal(token);
+            let keys: Vec<String> = grants.iter().map(Grant::offered).collect();
+            join_all(keys.iter().map(|key| self.store.put(key, &sealed, self.offer_life))).await;
         }
     }
 
-    pub async fn granted_token(&self, grant: &Grant) -> Option<String> {
-        if self.settings.frontend.grant_lifetime.0.is_zero() {
+    pub async fn token(&self, grant: &Grant) -> Option<String> {
+        if self.offer_life.is_zero() {
             return None;
         }
         let sealed = match self.store.get(&grant.offered()).await {
@@ -62,8 +74,8 @@ impl Gate {
         self.keys.unseal(&sealed)
     }
 
-    /// Makes a grant that has admitted someone last through their pauses, as a link does.
-    pub async fn hold_grant(&self, grant: &Grant, token: &str) {
-        self.store.put(&grant.held(), &self.keys.seal(token), self.settings.link_life.0.max(MIN_HOLD)).await;
+    /// Extends a grant that has been used, so that it lasts through a pause as a link does.
+    pub async fn hold(&self, grant: &Grant, token: &str) {
+        self.store.put(&grant.held(), &self.keys.seal(token), self.hold_life).await;
     }
 }

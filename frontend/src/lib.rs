@@ -1,7 +1,7 @@
 //! The frontend: classify a request, authorise and resolve it, choose a target and backend, sign, redirect.
 //!
-//! `gate` leads a request through `request` (what is asked), `access` (who may have it) and `play` (where it
-//! is). All else goes on to the media server through `server`, by way of `answers` if it describes sources.
+//! `gate` sends a request for media to `play`, which asks `access` who may have it and `locate` where it is.
+//! Other requests go to the media server through `server`. `answers` edits the responses that list media sources.
 
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
@@ -10,12 +10,22 @@ mod answers;
 mod backends;
 mod gate;
 mod grants;
+mod locate;
 mod play;
+mod prepared;
 mod refusal;
 mod request;
 mod server;
 mod special;
-mod srv;
+
+/// How the frontend maps an item to backends and targets, so that `reelgate check` maps it the same way.
+pub mod mapping {
+    pub use crate::access::Media;
+    pub use crate::access::rules::possible_actions;
+    pub use crate::backends::{Candidate, Node, configured_nodes};
+    pub use crate::locate::{Destination, Locator};
+    pub use crate::prepared::PassReason;
+}
 
 /// Private parsers, for the targets in `.fuzz`, which clippy checks too.
 #[cfg(any(fuzzing, clippy))]
@@ -27,47 +37,38 @@ use std::io;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use sha2::{Digest, Sha256};
 use shared::monitor::Monitor;
 use shared::serve::{Handler, Peer, Request, Response};
 use shared::settings::Settings;
 use shared::store::Store;
 
 use self::gate::Gate;
+pub use self::request::route;
 
-pub struct Frontend(ArcSwap<Gate>);
+pub struct Frontend {
+    gate: ArcSwap<Gate>,
+    monitor: Arc<Monitor>,
+    store: Arc<Store>,
+}
 
 impl Frontend {
     /// Needs a running tokio runtime. It does not wait for the media server.
     pub fn start(settings: &Settings, monitor: Arc<Monitor>, store: Arc<Store>) -> io::Result<Arc<Self>> {
-        Ok(Arc::new(Self(ArcSwap::from_pointee(Gate::start(settings, monitor, store, None)?))))
+        let gate = ArcSwap::from_pointee(Gate::start(settings, &monitor, &store, None)?);
+        Ok(Arc::new(Self { gate, monitor, store }))
     }
 
-    /// Puts new settings in force. After an error the old ones still are.
+    /// Applies new settings. After an error, the old settings still apply.
     pub fn reload(&self, settings: &Settings) -> io::Result<()> {
-        let old = self.0.load_full();
-        self.0.store(Gate::start(settings, old.monitor.clone(), old.store.clone(), Some(&old))?.into());
-        old.retire();
+        let old = self.gate.load_full();
+        self.gate.store(Gate::start(settings, &self.monitor, &self.store, Some(&old))?.into());
+        old.stop_background_work();
         Ok(())
     }
 }
 
 impl Handler for Frontend {
     async fn handle(&self, request: Request, peer: &Peer) -> Response {
-        self.0.load_full().answer(request, peer).await
+        self.gate.load_full().handle(request, peer).await
     }
-}
-
-/// A client that is only used for plain http does without the system's certificates, which a small image lacks.
-fn client_builder(needs_certificates: bool) -> reqwest::ClientBuilder {
-    let builder = shared::client::builder();
-    if needs_certificates { builder } else { builder.tls_certs_only([]) }
-}
-
-/// A key for the store that gives away none of its parts.
-fn digest(parts: &[&str]) -> String {
-    let hash = parts.iter().fold(Sha256::new(), |hash, part| {
-        hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part)
-    });
-    hex::encode(&hash.finalize()[..16])
 }

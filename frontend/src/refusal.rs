@@ -1,4 +1,4 @@
-//! Every reason for which the frontend itself turns a request down, and its status.
+//! Every reason for which the frontend itself refuses a request, and its status.
 
 use http::StatusCode;
 use http::header::{self, HeaderValue};
@@ -26,8 +26,8 @@ pub enum Refusal {
     /// The cause is for the operator, not for the viewer.
     #[error("the media server does not answer")]
     ServerDown(String),
-    #[error("the media server's answer cannot be passed on: {0}")]
-    BadAnswer(&'static str),
+    #[error("the media server's response cannot be passed on: {0}")]
+    BadResponse(&'static str),
     #[error("too many requests are waiting for the media server")]
     Busy,
 }
@@ -40,12 +40,12 @@ impl Refusal {
             Self::NoToken | Self::BadToken => StatusCode::UNAUTHORIZED,
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::NoItem | Self::NoSource | Self::StrmText => StatusCode::NOT_FOUND,
-            Self::ServerDown(_) | Self::BadAnswer(_) => StatusCode::BAD_GATEWAY,
+            Self::ServerDown(_) | Self::BadResponse(_) => StatusCode::BAD_GATEWAY,
             Self::Busy => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
 
-    /// Whether it says nothing about the viewer or the item.
+    /// Whether the fault is ours or the media server's, and so says nothing about the viewer or the item.
     pub fn is_failure(&self) -> bool {
         self.status().is_server_error()
     }

@@ -1,26 +1,37 @@
 //! What every outgoing HTTP request has in common.
 
 use std::error::Error;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 pub const USER_AGENT: &str = concat!("Reelgate/", env!("CARGO_PKG_VERSION"));
 
-/// The most that is read of one answer from a media server's or provider's API.
+/// The most that is read of one response from a media server's or provider's API.
 pub const MAX_API_REPLY_BYTES: usize = 64 * 1024 * 1024;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A small container image has none, and reqwest then cannot build a client with its default TLS settings.
+static HAS_CA_CERTIFICATES: LazyLock<bool> = LazyLock::new(|| reqwest::Client::builder().build().is_ok());
+
 /// A client that follows no redirect and uses no proxy, so that the caller decides where secrets go.
+/// On a host with no CA certificates it can still be built, and only its https requests fail.
 pub fn builder() -> reqwest::ClientBuilder {
-    reqwest::Client::builder()
+    builder_for(true)
+}
+
+/// Like [`builder`], but the system's CA certificates are loaded only if the client `uses_https`.
+pub fn builder_for(uses_https: bool) -> reqwest::ClientBuilder {
+    let builder = reqwest::Client::builder()
         .user_agent(USER_AGENT)
         .redirect(reqwest::redirect::Policy::none())
         .no_proxy()
         .connect_timeout(CONNECT_TIMEOUT)
         .pool_idle_timeout(Duration::from_secs(30))
-        .pool_max_idle_per_host(16)
+        .pool_max_idle_per_host(16);
+    if uses_https && *HAS_CA_CERTIFICATES { builder } else { builder.tls_certs_only([]) }
 }
 
 /// Why a request failed, without its URL, which may hold a key.
@@ -28,19 +39,25 @@ pub fn describe(error: reqwest::Error) -> String {
     if error.is_timeout() {
         return "timed out".to_owned();
     }
-    let error = error.without_url();
-    let mut cause: &dyn Error = &error;
-    while let Some(deeper) = cause.source() {
-        cause = deeper;
-    }
-    without_host_names(cause.to_string())
+    describe_tls_error(root_cause(&error.without_url()))
 }
 
-/// rustls quotes the name that was asked for and those that the certificate has.
-fn without_host_names(cause: String) -> String {
-    match cause.contains("not valid for name") {
-        true => "its TLS certificate is for another host name".to_owned(),
-        false => cause,
+/// The message of the innermost error, which names the real cause.
+pub fn root_cause(mut error: &dyn Error) -> String {
+    while let Some(deeper) = error.source() {
+        error = deeper;
+    }
+    error.to_string()
+}
+
+fn describe_tls_error(cause: String) -> String {
+    if cause.contains("not valid for name") {
+        // rustls quotes the host names, which may be secret.
+        "its TLS certificate is for another host name".to_owned()
+    } else if cause.contains("UnknownIssuer") && !*HAS_CA_CERTIFICATES {
+        "this host has no CA certificates; install ca-certificates and restart".to_owned()
+    } else {
+        cause
     }
 }
 
@@ -56,13 +73,13 @@ pub fn base_in_redirect(response: &reqwest::Response) -> Option<String> {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReplyError {
-    #[error("the answer is larger than 64 MiB")]
+    #[error("the response is larger than 64 MiB")]
     TooLarge,
-    #[error("the answer broke off: {0}")]
+    #[error("the response ended early: {0}")]
     Broken(String),
 }
 
-/// Reads an API answer of at most [`MAX_API_REPLY_BYTES`].
+/// Reads an API response of at most [`MAX_API_REPLY_BYTES`].
 pub async fn read_reply(mut response: reqwest::Response) -> Result<Bytes, ReplyError> {
     if response.content_length().is_some_and(|length| length > MAX_API_REPLY_BYTES as u64) {
         return Err(ReplyError::TooLarge);
@@ -88,6 +105,6 @@ mod tests {
             presented: vec!["other.hidden.example".to_owned()],
         });
         assert!(mismatch.to_string().contains("hidden"));
-        assert!(!without_host_names(mismatch.to_string()).contains("hidden"));
+        assert!(!describe_tls_error(mismatch.to_string()).contains("hidden"));
     }
 }

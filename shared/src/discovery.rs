@@ -10,11 +10,14 @@ use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfi
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{RData, Record};
+use tokio_util::sync::CancellationToken;
 use url::Url;
 
+use crate::monitor::Monitor;
 use crate::settings::{DnsSettings, Listen};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
+const FOLLOW_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_ENDPOINTS: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -96,6 +99,31 @@ impl Discovery {
                 self.0.lookup_ip(service.target.clone()).await.ok().and_then(|found| found.iter().min());
         }
         Endpoint { host, address, port: service.port, priority: service.priority, weight: service.weight }
+    }
+
+    /// Calls `on_change` with each new list of endpoints, for ever. The last list holds while DNS fails.
+    /// `resolved` is cancelled when the first lookup has ended, even in failure.
+    pub async fn follow(
+        &self,
+        name: &str,
+        monitor: &Monitor,
+        resolved: &CancellationToken,
+        on_change: impl Fn(&[Endpoint]),
+    ) {
+        let mut known = Vec::new();
+        loop {
+            match self.lookup(name).await {
+                Ok(found) if found != known => {
+                    tracing::info!(name, endpoints = found.len(), "found by SRV");
+                    on_change(&found);
+                    known = found;
+                }
+                Ok(_) => {}
+                Err(error) => monitor.failure("looking up an SRV name", error),
+            }
+            resolved.cancel();
+            tokio::time::sleep(FOLLOW_INTERVAL).await;
+        }
     }
 }
 

@@ -8,6 +8,7 @@ pub mod discovery;
 pub mod files;
 pub mod link;
 pub mod logging;
+pub mod media_server;
 pub mod media_type;
 pub mod monitor;
 pub mod net;

@@ -32,19 +32,20 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(!life.is_zero(), "--ttl must be more than 0");
     let base = args.base.as_ref().or(settings.backend_nodes()[0].url.as_ref());
     let base = base.map_or_else(|| settings.local_url(), BaseUrl::to_string);
-    let (keys, claims) = (settings.keyring(), Claims::new(Purpose::Play, ViewerId::nobody(), life));
+    let keys = settings.keyring();
+    let claims = Claims::new(Purpose::Play, ViewerId::nobody(), life);
     let link = keys.sign(&base, &claims, &keys.encode(&target, &target.file_name()));
     Ok(writeln!(std::io::stdout(), "{link}")?)
 }
 
-fn target(written: &OsStr, settings: &Settings) -> anyhow::Result<Target> {
-    if let Some(url) = written.to_str().filter(|text| remote::is_http(text)) {
+fn target(argument: &OsStr, settings: &Settings) -> anyhow::Result<Target> {
+    if let Some(url) = argument.to_str().filter(|text| remote::is_http(text)) {
         return Ok(Target::Remote(RemoteUrl::parse(url)?.into()));
     }
-    // A shell completes the whole path of a file under the root.
+    // An absolute path under the root is accepted too, because that is what a shell completes.
     let below_root =
-        settings.storage_base_path.as_ref().and_then(|root| Path::new(written).strip_prefix(root).ok());
-    let path = TargetPath::new(below_root.map_or(written, Path::as_os_str).as_bytes())?;
+        settings.storage_base_path.as_ref().and_then(|root| Path::new(argument).strip_prefix(root).ok());
+    let path = TargetPath::new(below_root.map_or(argument, Path::as_os_str).as_bytes())?;
     ensure!(!path.is_root(), "it names no file");
     Ok(Target::Path(path))
 }

@@ -1,5 +1,6 @@
 //! Which requests the frontend's site sends to whom. A second stand-in takes the frontend's place and records them.
 
+use frontend::route::{self, Route};
 use standin::harness::{eventually, header, run};
 use standin::media_server::{Flavour, MediaServer};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -65,6 +66,33 @@ fn every_spelling_of_a_stream_goes_to_the_frontend() {
     recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
 }
 
+/// Each word of the frontend's route tables, in each place where a path can have it.
+fn paths_from_the_route_tables() -> Vec<String> {
+    let stream_names = route::STREAM_NAMES.map(|(name, _)| name);
+    let item_actions = [route::DOWNLOAD, route::FILE, route::PLAYBACK_INFO];
+    let mut folders = [&route::STREAM_FOLDERS[..], &route::ITEM_ROUTES].concat();
+    folders.push(route::LIVE_TV);
+    let names =
+        [&stream_names[..], &item_actions, &route::PLAYLISTS, &route::VIDEO_PARTS, &route::LISTS].concat();
+    let mut paths = Vec::new();
+    for folder in folders {
+        paths.push(format!("/{folder}"));
+        paths.push(format!("/emby/Users/1/{}/12", folder.to_uppercase()));
+        paths.push(format!("/{folder}/12/stream/Film.mkv"));
+        paths.extend(names.iter().map(|name| format!("/{folder}/12/{name}")));
+    }
+    paths
+}
+
+#[test]
+fn every_route_that_the_frontend_checks_or_edits_goes_to_it() {
+    let mut targets = paths_from_the_route_tables();
+    targets.retain(|path| route::classify(path) != Route::Other);
+    assert!(targets.len() > 100, "{targets:?}");
+    let recorded = Recorded::start();
+    recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
+}
+
 #[test]
 fn downloads_playback_info_and_item_answers_go_to_the_frontend() {
     let recorded = Recorded::start();
@@ -100,6 +128,9 @@ fn the_rest_goes_to_the_media_server() {
         "/Items/12/Images/Primary",
         "/emby/Items/12/Images/Backdrop/0?tag=a%20b",
     ];
+    for target in targets {
+        assert_eq!(route::classify(target.split('?').next().unwrap()), Route::Other, "{target}");
+    }
     recorded.assert_arrive_unchanged(&recorded.server, &targets);
 }
 

@@ -1,11 +1,13 @@
 //! PlaybackInfo and item answers, as the viewer gets them.
 
+use std::process::Command;
+
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
-use standin::harness::client;
+use standin::harness::{Content, client, header, require, run};
 use standin::media_server::{Flavour, Item, authorization};
 
-use crate::rig::{Rig, json_of, refusal, send, target};
+use crate::rig::{Rig, json_of, refusal, send, served, target};
 
 fn secret_url(rig: &Rig) -> String {
     rig.backend_port.url() + "/d/e1.mkv?key=TESTKEY123"
@@ -109,6 +111,50 @@ async fn a_large_list_is_edited_to_its_end() {
     }
     let text = rig.get_as(&rig.alice, "/Items?Fields=MediaSources").await.text().await.unwrap();
     assert_eq!((text.matches("/reelgate/").count(), text.matches("TESTKEY123").count()), (300, 0));
+}
+
+#[tokio::test]
+async fn an_edited_list_is_compressed_only_for_a_client_that_accepts_it() {
+    let rig = Rig::start(Flavour::Emby49);
+    // The first list is edited inline, and the second on a blocking thread.
+    for added in [20, 300] {
+        for number in 0..added {
+            rig.server.add(Item::strm(format!("/lib/{added}/{number}.strm"), secret_url(&rig)));
+        }
+        let path = format!("/Items?Fields=MediaSources&api_key={}", rig.alice.token);
+        let plain = rig.get(&path).await.text().await.unwrap();
+        assert!(plain.contains("/reelgate/"));
+        let declined = send(rig.request(&path).header("accept-encoding", "gzip;q=0")).await;
+        assert_eq!(declined.text().await.unwrap(), plain);
+
+        let compressed = send(rig.request(&path).header("accept-encoding", "gzip")).await;
+        assert_eq!(header(&compressed, "content-encoding"), "gzip");
+        assert_eq!(header(&compressed, "vary"), "accept-encoding");
+        assert!(compressed.bytes().await.unwrap().len() < plain.len() / 5);
+        let mut curl = Command::new(require("curl"));
+        curl.args(["-sS", "--compressed", "--noproxy", "*"]).arg(rig.frontend.url() + &path);
+        assert_eq!(run(&mut curl).success().stdout, plain);
+    }
+}
+
+#[tokio::test]
+async fn media_that_passes_through_is_never_compressed() {
+    let rig = Rig::start(Flavour::Emby49);
+    let content = Content::seeded(1, 100_000);
+    let unmapped = rig.server.add(Item::movie("/elsewhere/Film.mkv").content(content.clone()));
+    let response = send(rig.playing(&unmapped).header("accept-encoding", "gzip")).await;
+    assert!(!served(&response).is_empty() && !response.headers().contains_key("content-encoding"));
+    content.assert_whole(&response.bytes().await.unwrap());
+
+    // A route whose JSON is edited can answer with media too.
+    rig.server.intercept(|request| {
+        request
+            .path
+            .contains("Intros")
+            .then(|| ([("content-type", "video/mp4")], vec![0; 100_000]).into_response())
+    });
+    let response = send(rig.request("/Items/1/Intros").header("accept-encoding", "gzip")).await;
+    assert_eq!(response.bytes().await.unwrap(), vec![0; 100_000]);
 }
 
 #[tokio::test]

@@ -1,11 +1,11 @@
-//! TLS on both sides of the frontend.
+//! TLS on both sides of the frontend, and hosts that have no CA certificates.
 
 use std::process::Command;
 
-use standin::harness::{Launch, Nginx, SECRET, require, run};
+use standin::harness::{Content, Launch, Nginx, SECRET, client, require, run};
 use standin::media_server::{Flavour, Item, MediaServer};
 
-use crate::rig::BINARY;
+use crate::rig::{BINARY, Rig, follow, send};
 
 #[test]
 fn an_http2_player_reaches_an_https_server_and_an_http_backend_is_warned_of_at_start() {
@@ -55,4 +55,27 @@ Emby: {{ url: 'https://{}' }}\nBackend: {{ url: '{}', storageBasePath: /media }}
         (passed.header("cookie"), passed.header("x-forwarded-proto")),
         (Some("a=1; b=2"), Some("https"))
     );
+}
+
+#[tokio::test]
+async fn both_roles_play_from_a_local_disk_with_no_ca_certificates() {
+    let rig = Rig::start(Flavour::Emby49);
+    let emby = format!("Emby: {{ url: '{}', apiKey: {} }}", rig.server.url(), rig.server.api_key());
+    let launch = |command: &str, more: &str| {
+        Launch::new(BINARY, command)
+            .settings(format!("Encipher: {SECRET}\nStorageBasePath: $DIR\n{more}"))
+            .env("SSL_CERT_FILE", "$DIR/absent.pem")
+            .env("SSL_CERT_DIR", "$DIR/absent")
+    };
+    let backend = launch("backend", "").port(&rig.backend_port).start();
+    let both = launch("run", &format!("{emby}\nBackend: {{ storageBasePath: /media }}")).start();
+    let content = Content::seeded(1, 100_000);
+    content.write_to(backend.dir().join("Film.mkv"));
+    content.write_to(both.dir().join("Film.mkv"));
+    for frontend in [&rig.frontend, &both] {
+        let redirect =
+            send(client().get(frontend.url() + &rig.server.stream_path(&rig.film, &rig.alice))).await;
+        content.assert_whole(&follow(&redirect).await.bytes().await.unwrap());
+    }
+    both.run("check", [""; 0]).success();
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use axum::response::IntoResponse;
 use standin::harness::{Content, Finished, Port, Rclone, SECRET};
-use standin::media_server::{Flavour, Item, MediaServer};
-use standin::upstream::Upstream;
+use standin::media_server::{Disc, Flavour, Item, MediaServer};
+use standin::upstream::{Fault, Upstream};
 
 use crate::site::*;
 
@@ -125,7 +125,7 @@ fn a_strms_url_is_followed_and_never_printed() {
     let (site, upstream) = (Site::new(), Upstream::start());
     let url = upstream.put("/hunter2/Remote.mkv", Content::seeded(1, SHORT));
     site.server.add(Item::strm(format!("{}/Remote.strm", site.root()), url));
-    let settings = site.settings() + "Upstreams: { allowedHosts: 127.0.0.1 }";
+    let settings = site.settings() + ALLOW_LOOPBACK;
     let played = check(&settings, &[]).success().stdout;
     assert_has(&played, &["Remote.mkv (97.7 KiB) streams"]);
     upstream.remove("/hunter2/Remote.mkv");
@@ -143,6 +143,108 @@ fn a_mapped_share_is_followed_and_its_address_is_not_printed() {
     let printed = check(&settings, &[]).success().stdout;
     assert_has(&printed, &["on a mapped share", "Film.mkv (97.7 KiB) streams"]);
     assert_lacks(&printed, &["smb://nas/films/Film"]);
+}
+
+const ALLOW_LOOPBACK: &str = "Upstreams: { allowedHosts: 127.0.0.1 }";
+
+/// A site whose only item is a strm that holds the URL of a film.
+fn site_with_url(describe: impl FnOnce(Item) -> Item) -> (Site, Upstream) {
+    let site = Site::new();
+    let upstream = Upstream::start();
+    let url = upstream.put("/Remote.mkv", Content::seeded(1, SHORT));
+    site.server.add(describe(Item::strm(format!("{}/Remote.strm", site.root()), url)));
+    (site, upstream)
+}
+
+#[test]
+fn a_url_is_fetched_with_the_headers_that_the_media_server_requires() {
+    let (site, upstream) = site_with_url(|item| item.required_header("Referer", "https://tv.example/"));
+    upstream.require_header("referer", "https://tv.example/");
+    assert_has(&check(&(site.settings() + ALLOW_LOOPBACK), &[]).success().stdout, &["(97.7 KiB) streams"]);
+}
+
+#[test]
+fn a_url_with_no_length_passes() {
+    let (site, upstream) = site_with_url(|item| item);
+    upstream.set_fault(Fault::NoLength);
+    assert_has(
+        &check(&(site.settings() + ALLOW_LOOPBACK), &[]).success().stdout,
+        &["(unknown length) streams"],
+    );
+}
+
+#[test]
+fn a_url_that_viewers_are_sent_to_needs_no_backend() {
+    let (site, _upstream) = site_with_url(|item| item);
+    let reelgate = site.run("StreamSourceType: link");
+    assert_has(&reelgate.run("check", [""; 0]).success().stdout, &["sent straight to", "redirects Remote"]);
+}
+
+#[test]
+fn an_encoded_path_in_a_strm_is_mapped_after_decoding() {
+    let site = Site::new();
+    Content::seeded(1, SHORT).write_to(format!("{}/Film.mkv", site.root()));
+    site.server.add(Item::strm("/lib/Film.strm", "/my%20films/Film.mkv"));
+    let settings = site.settings() + "Frontend: { pathMap: [{ from: '/my films' }] }";
+    assert_has(&check(&settings, &[]).success().stdout, &["Film.mkv (97.7 KiB) streams"]);
+}
+
+#[test]
+fn a_strm_that_holds_a_playlist_is_left_to_the_media_server() {
+    for is_resolved in [true, false] {
+        let site = Site::new();
+        let path = format!("{}/Live.strm", site.root());
+        let playlist = site.admin.url() + "/hunter2/live.m3u8";
+        fs::write(&path, &playlist).unwrap();
+        let item = Item::strm(path, playlist);
+        site.server.add(if is_resolved { item } else { item.unresolved() });
+        let printed = check(&site.settings(), &[]).success().stdout;
+        assert_has(&printed, &["left to the media server", "playlist"]);
+        assert_lacks(&printed, &["hunter2"]);
+    }
+}
+
+#[test]
+fn a_folder_that_a_rule_passes_on_need_not_be_on_a_backend() {
+    let (site, film) = site_with_film();
+    fs::remove_file(&film.path).unwrap();
+    let with_rule =
+        |rule: &str| site.settings() + &format!("Frontend: {{ rules: [{{ {rule}, action: pass }}] }}");
+    let passed = check(&with_rule(&format!("path: '{}'", site.root())), &[]);
+    assert_has(&passed.success().stdout, &["never redirected, because of Frontend.rules"]);
+    // Other viewers are still sent to the backend.
+    assert_fails_at("file", check(&with_rule("users: [alice]"), &[]), &["cannot be read"]);
+}
+
+#[test]
+fn a_rule_for_this_viewer_or_address_is_only_a_warning() {
+    let (site, _film) = site_with_film();
+    for rule in ["clients: [127.0.0.1], action: pass", "users: [alice], action: refuse"] {
+        let reelgate = site.run(&format!("Frontend: {{ rules: [{{ {rule} }}] }}"));
+        let printed = reelgate.run("check", ["--token", &site.alice.token]).success().stdout;
+        assert_has(&printed, &["(97.7 KiB) streams", "warn  frontend", "Frontend.rules"]);
+    }
+    let for_kodi = site.settings() + "Frontend: { rules: [{ userAgent: 'Kodi*', action: pass }] }";
+    assert_fails_at("frontend", check(&for_kodi, &["--frontend", &site.server.url()]), &["/Videos routes"]);
+}
+
+#[test]
+fn a_blu_ray_image_is_a_file_as_it_is_for_the_frontend() {
+    let site = Site::new();
+    let path = format!("{}/Film.iso", site.root());
+    Content::seeded(1, SHORT).write_to(&path);
+    site.server.add(Item::disc(path, Disc::BluRay));
+    assert_has(&check(&site.settings(), &[]).success().stdout, &["Film.iso (97.7 KiB) streams"]);
+}
+
+#[test]
+fn jellyfin_is_recognised_by_its_version_as_the_frontend_does() {
+    let site = Site::of(Flavour::Jellyfin12);
+    site.film("Film.mkv", SHORT);
+    site.server.intercept(|request| {
+        request.path.ends_with("/System/Info/Public").then(|| r#"{"Version":"12.0.0"}"#.into_response())
+    });
+    assert_has(&check(&site.settings(), &[]).success().stdout, &["Jellyfin 12.0.0", "streams"]);
 }
 
 /// As in a container whose root is read-only.

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use http::header::AUTHORIZATION;
+use http::Method;
 use serde_json::{Value, json};
 use shared::client;
+use shared::media_server::{self, Client};
 use shared::paths::TargetPath;
 use shared::settings::{BaseUrl, Secret, Settings};
 
@@ -21,40 +22,39 @@ pub struct Rescan {
     key: Secret,
     /// `strmDir` as the media server sees it.
     folder: String,
-    /// Exists while changes may not have reached the media server, so that a crash or an outage loses none.
-    owed: Option<PathBuf>,
+    /// This file exists while changes may be unreported, so that a crash or an outage loses none.
+    pending_marker: Option<PathBuf>,
 }
 
 impl Rescan {
-    pub fn new(settings: &Settings, strm_dir: &Path, owed: Option<PathBuf>) -> Option<Self> {
-        let seen = settings.library.strm_dir_on_server.as_ref();
+    pub fn new(settings: &Settings, strm_dir: &Path, pending_marker: Option<PathBuf>) -> Option<Self> {
+        let on_server = settings.library.strm_dir_on_server.as_ref().map(|folder| folder.as_str().into());
         Some(Self {
             server: settings.emby.base_url().filter(|_| settings.library.rescan)?,
             key: settings.emby.api_key.clone()?,
-            folder: seen
-                .map_or_else(|| strm_dir.to_string_lossy().into_owned(), |seen| seen.as_str().to_owned()),
-            owed,
+            folder: on_server.unwrap_or_else(|| strm_dir.to_string_lossy().into_owned()),
+            pending_marker,
         })
     }
 
-    /// Call it before any file changes. It tells whether an earlier rescan is still owed.
+    /// Call it before any file changes. True if an earlier rescan is still pending.
     pub async fn begin(&self) -> bool {
-        let Some(owed) = &self.owed else { return false };
+        let Some(marker) = &self.pending_marker else { return false };
         // Without a state folder a missed rescan is only left to the media server's own schedule.
-        let _ = tokio::fs::create_dir_all(owed.parent().unwrap_or(owed)).await;
-        let made = tokio::fs::File::create_new(owed).await;
-        made.is_err_and(|error| error.kind() == std::io::ErrorKind::AlreadyExists)
+        let _ = tokio::fs::create_dir_all(marker.parent().unwrap_or(marker)).await;
+        let created = tokio::fs::File::create_new(marker).await;
+        created.is_err_and(|error| error.kind() == std::io::ErrorKind::AlreadyExists)
     }
 
-    pub async fn finish(&self, changes: &[(Change, TargetPath)], was_owed: bool) -> Result<(), String> {
-        if was_owed || changes.len() > MAX_NAMED_PATHS {
-            self.post("Library/Refresh", json!({})).await?;
+    pub async fn finish(&self, changes: &[(Change, TargetPath)], was_pending: bool) -> Result<(), String> {
+        if was_pending || changes.len() > MAX_NAMED_PATHS {
+            self.post("/Library/Refresh", json!({})).await?;
         } else if !changes.is_empty() {
             let updates: Value = changes.iter().map(|(change, path)| self.update(*change, path)).collect();
-            self.post("Library/Media/Updated", json!({ "Updates": updates })).await?;
+            self.post("/Library/Media/Updated", json!({ "Updates": updates })).await?;
         }
-        if let Some(owed) = &self.owed {
-            let _ = tokio::fs::remove_file(owed).await;
+        if let Some(marker) = &self.pending_marker {
+            let _ = tokio::fs::remove_file(marker).await;
         }
         Ok(())
     }
@@ -70,16 +70,12 @@ impl Rescan {
         json!({ "Path": path, "UpdateType": kind })
     }
 
-    /// Emby takes the key in one header and recent Jellyfin only in the other.
     async fn post(&self, route: &str, body: Value) -> Result<(), String> {
-        let key = self.key.expose();
-        let client = client::builder().timeout(TIMEOUT).build().map_err(client::describe)?;
-        let request = client.post(format!("{}/{route}", self.server)).header("x-emby-token", key);
-        let request = request.header(AUTHORIZATION, format!("MediaBrowser Token=\"{key}\""));
-        match request.json(&body).send().await.map_err(client::describe)?.status().as_u16() {
-            200..300 => Ok(()),
-            401 | 403 => Err("it refused Emby.apiKey".to_owned()),
-            status => Err(format!("it answered {status}")),
-        }
+        let http = client::builder().timeout(TIMEOUT).build().map_err(client::describe)?;
+        let posting = async {
+            let server = Client::connect(http, self.server.url()).await?;
+            media_server::submit(server.request(Method::POST, route, self.key.expose()).json(&body)).await
+        };
+        posting.await.map_err(|error| format!("it {error}; check Emby.url and Emby.apiKey"))
     }
 }

@@ -1,29 +1,29 @@
 //! From an item and a source id to one version that the viewer can see.
 //!
-//! PlaybackInfo is never asked: it probes strm files, and its 200 is no permission.
+//! PlaybackInfo is not used: it probes strm files, and it answers 200 even to a viewer who may not play.
 
 use http::StatusCode;
+use shared::media_server::{Account, Flavour, Item, ItemId, List, MediaSource, same_source};
 use shared::{media_type, text};
 
-use super::{Intent, Question, Viewer};
+use super::{AccessKey, Intent, Viewer};
 use crate::refusal::Refusal;
-use crate::request::{ItemId, same_source};
-use crate::server::{Account, Api, Flavour, Item, List, Source};
+use crate::server::Api;
 
 /// The limit matters only if the server drops the id and lists everything.
 const LIST_OPTIONS: &str = "Fields=Path,MediaSources,AlternateMediaSources&Limit=8";
 
 /// One version of an item.
 pub struct Media {
-    pub source: Source,
+    pub source: MediaSource,
     /// The path of the item that owns it: for a strm, the `.strm` file.
     pub item_path: Option<String>,
     pub series: Option<ItemId>,
-    pub is_live: bool,
+    is_live: bool,
 }
 
 impl Media {
-    pub fn new(owner: &Item, source: Source) -> Self {
+    pub fn new(owner: &Item, source: MediaSource) -> Self {
         Self {
             item_path: owner.path.clone(),
             series: owner.series_id.as_deref().and_then(ItemId::parse),
@@ -32,8 +32,18 @@ impl Media {
         }
     }
 
+    /// A live stream or a disc folder is not one file, and only the media server can play it.
+    pub fn is_one_file(&self) -> bool {
+        !self.is_live && !self.source.is_disc_folder()
+    }
+
     pub fn is_strm(&self) -> bool {
         self.paths().any(media_type::is_strm)
+    }
+
+    /// A file, or what a strm holds. Empty if the server does not tell.
+    pub fn source_path(&self) -> &str {
+        self.source.path.as_deref().unwrap_or_default()
     }
 
     pub fn paths(&self) -> impl Iterator<Item = &str> {
@@ -44,37 +54,37 @@ impl Media {
     pub(super) async fn find(
         api: &Api<'_>,
         viewer: &Viewer,
-        question: &Question,
+        key: &AccessKey,
     ) -> Result<Option<Self>, Refusal> {
         let mut accounts = viewer.accounts.iter();
-        let media = Catalogue { api, account: accounts.next() }.find(question).await?;
+        let media = UserLibrary { api, account: accounts.next() }.find(key).await?;
         for account in accounts {
-            Catalogue { api, account: Some(account) }.find(question).await?;
+            UserLibrary { api, account: Some(account) }.find(key).await?;
         }
         Ok(media)
     }
 }
 
 /// The library as one user sees it, or all of it.
-struct Catalogue<'a> {
+struct UserLibrary<'a> {
     api: &'a Api<'a>,
     account: Option<&'a Account>,
 }
 
-impl Catalogue<'_> {
-    async fn find(&self, question: &Question) -> Result<Option<Media>, Refusal> {
-        let id = question.item;
+impl UserLibrary<'_> {
+    async fn find(&self, key: &AccessKey) -> Result<Option<Media>, Refusal> {
+        let id = key.item;
         let Some(item) = self.visible(id).await?.filter(|item| item.is(id)) else {
             return if self.exists(id).await? { Err(Refusal::NoItem) } else { Ok(None) };
         };
         // A channel's sources are made when it is opened, under ids that the item does not list.
         if item.is_live() {
-            return Ok(Some(Media::new(&item, Source::default())));
+            return Ok(Some(Media::new(&item, MediaSource::default())));
         }
         if item.media_sources.is_empty() {
             return Ok(None);
         }
-        let source = self.choose(&item, question).await?.ok_or(Refusal::NoSource)?;
+        let source = self.choose(&item, key).await?.ok_or(Refusal::NoSource)?;
         let is_own = item.path.is_some() && item.path == source.path;
         match source.owner().filter(|owner| *owner != id && !is_own) {
             None => Ok(Some(Media::new(&item, source))),
@@ -83,18 +93,21 @@ impl Catalogue<'_> {
         }
     }
 
-    async fn choose(&self, item: &Item, question: &Question) -> Result<Option<Source>, Refusal> {
-        let Some(wanted) = &question.source else {
-            let plays_first = self.api.flavour == Flavour::Jellyfin && question.intent == Intent::Play;
-            let own = item.media_sources.iter().find(|source| source.owner() == Some(question.item));
-            return Ok(own.filter(|_| !plays_first).or(item.media_sources.first()).cloned());
+    async fn choose(&self, item: &Item, key: &AccessKey) -> Result<Option<MediaSource>, Refusal> {
+        let Some(wanted) = &key.source else {
+            let first = item.media_sources.first();
+            if self.api.flavour == Flavour::Jellyfin && key.intent == Intent::Play {
+                return Ok(first.cloned());
+            }
+            let own = item.media_sources.iter().find(|source| source.owner() == Some(key.item));
+            return Ok(own.or(first).cloned());
         };
-        let among =
+        let find_in =
             |item: &Item| item.media_sources.iter().find(|source| same_source(&source.id, wanted)).cloned();
-        match among(item) {
+        match find_in(item) {
             // Emby's lists may hold one version only.
             None if self.api.flavour == Flavour::Emby => {
-                Ok(self.read(question.item).await?.as_ref().and_then(among))
+                Ok(self.read(key.item).await?.as_ref().and_then(find_in))
             }
             found => Ok(found),
         }
@@ -112,7 +125,7 @@ impl Catalogue<'_> {
         Ok(item)
     }
 
-    /// Asks by the route that does not hide, to tell a refusal from missing media.
+    /// Asks by the route that also shows hidden items, to tell a refusal from missing media.
     async fn exists(&self, id: ItemId) -> Result<bool, Refusal> {
         Ok(match (self.api.flavour, self.account) {
             (_, None) => false,
@@ -140,7 +153,7 @@ impl Catalogue<'_> {
             self.api.get(&format!("{prefix}/Items?Ids={id}&{LIST_OPTIONS}")).await?;
         let owns = |item: &Item| {
             let mut sources = item.media_sources.iter();
-            let is_own = |source: &Source| item.media_sources.len() == 1 || source.path == item.path;
+            let is_own = |source: &MediaSource| item.media_sources.len() == 1 || source.path == item.path;
             sources.any(|source| source.item_id.is_none() && source.owner() == Some(id) && is_own(source))
         };
         Ok(list.into_iter().flat_map(|list| list.items).find(|item| item.is(id) || owns(item)))

@@ -1,8 +1,9 @@
-//! May this viewer have this item, and which file is it? The media server's answer, cached.
+//! May this viewer have this item, and which file is it? The media server decides, and the result is cached.
 
 mod lookups;
 mod media;
 mod policy;
+pub mod rules;
 mod viewer;
 
 use std::net::IpAddr;
@@ -11,26 +12,26 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use jiff::tz::TimeZone;
-use shared::settings::Settings;
+use shared::media_server::ItemId;
+use shared::settings::{EmbySettings, Settings};
 use tokio::sync::Semaphore;
 
-pub use self::lookups::Known;
+pub use self::lookups::Cached;
 use self::lookups::{Lookups, Outcome};
 pub use self::media::Media;
 pub use self::viewer::Viewer;
-use crate::play::Prepared;
+use crate::prepared::Prepared;
 use crate::refusal::Refusal;
-use crate::request::ItemId;
-use crate::server::MediaServer;
+use crate::server::{Api, MediaServer};
 
 const MAX_LOOKUPS_AT_ONCE: usize = 1024;
-/// How long a viewer who was admitted before waits for a new answer. The lookup goes on after that.
-const PATIENCE: Duration = Duration::from_secs(5);
-const PATIENCE_WHILE_DOWN: Duration = Duration::from_millis(500);
+/// How long a viewer who was allowed before waits for a new lookup. The lookup goes on after that.
+const RECHECK_TIMEOUT: Duration = Duration::from_secs(5);
+const RECHECK_TIMEOUT_WHILE_DOWN: Duration = Duration::from_millis(500);
 /// How often such a viewer's seeks try a server that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
-/// All about a request that the answer on its viewer depends on.
+/// The cache key of a viewer.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Caller {
     pub token: Box<str>,
@@ -45,109 +46,112 @@ pub enum Intent {
     Download,
 }
 
-/// All that an admission depends on, and so its key in the cache.
+/// The cache key of a permission: everything that it depends on.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Question {
+pub struct AccessKey {
     pub caller: Caller,
     pub intent: Intent,
     pub item: ItemId,
     pub source: Option<Box<str>>,
 }
 
-pub struct Admission {
-    pub viewer: Arc<Known<Viewer>>,
-    /// `None` if the viewer is in order but there is nothing under that id.
+pub struct Permission {
+    pub viewer: Arc<Cached<Viewer>>,
+    /// `None` if the viewer is allowed but there is nothing under that id.
     pub media: Option<Media>,
-    /// What was last worked out from this, for the next seek.
+    /// The last redirect that was prepared for it, kept for the next seek.
     pub prepared: ArcSwapOption<Prepared>,
 }
 
-struct Answers {
+struct Caches {
+    /// The media server that the results came from.
+    server: EmbySettings,
     viewers: Lookups<Caller, Viewer>,
-    admissions: Lookups<Question, Admission>,
+    permissions: Lookups<AccessKey, Permission>,
     running: Semaphore,
 }
 
 #[derive(Clone)]
 pub struct Access {
     server: Arc<MediaServer>,
-    answers: Arc<Answers>,
+    caches: Arc<Caches>,
     life: Duration,
     zone: TimeZone,
 }
 
 impl Access {
-    /// Takes over the answers of `earlier`, which must have asked the same server.
+    /// Keeps the caches of `earlier`, if that asked the same server.
     pub fn new(settings: &Settings, server: Arc<MediaServer>, earlier: Option<&Self>) -> Self {
-        let empty = || {
-            let running = Semaphore::new(MAX_LOOKUPS_AT_ONCE);
-            Arc::new(Answers { viewers: Lookups::new(), admissions: Lookups::new(), running })
+        let caches = match earlier {
+            Some(earlier) if earlier.caches.server == settings.emby => earlier.caches.clone(),
+            _ => Arc::new(Caches {
+                server: settings.emby.clone(),
+                viewers: Lookups::new(),
+                permissions: Lookups::new(),
+                running: Semaphore::new(MAX_LOOKUPS_AT_ONCE),
+            }),
         };
-        Self {
-            server,
-            answers: earlier.map_or_else(empty, |earlier| earlier.answers.clone()),
-            life: settings.frontend.lookup_lifetime.0,
-            zone: settings.time_zone.0.clone(),
-        }
+        Self { server, caches, life: settings.frontend.lookup_lifetime.0, zone: settings.time_zone.0.clone() }
     }
 
-    pub fn cached(&self, question: &Question) -> Option<Arc<Known<Admission>>> {
-        self.answers.admissions.last(question).filter(|known| known.is_fresh(self.life))
+    pub fn cached(&self, key: &AccessKey) -> Option<Arc<Cached<Permission>>> {
+        self.caches.permissions.last(key).filter(|cached| cached.is_fresh(self.life))
     }
 
-    /// Asks the server. While it is down, whoever was admitted to this item before still is.
-    pub async fn admit(&self, question: &Question, client: IpAddr) -> Outcome<Admission> {
-        let Answers { viewers, admissions, .. } = &*self.answers;
-        let Some(earlier) = admissions.last(question) else { return self.ask(question, client).await };
-        let patience = if self.server.is_down() { PATIENCE_WHILE_DOWN } else { PATIENCE };
-        let (access, again) = (self.clone(), question.clone());
-        let asking = tokio::spawn(async move { access.ask(&again, client).await });
-        let failure = match tokio::time::timeout(patience, asking).await {
+    /// Asks the server. While it is down, a viewer who was allowed this item before is still allowed.
+    pub async fn check(&self, key: &AccessKey, client: IpAddr) -> Outcome<Permission> {
+        let Caches { viewers, permissions, .. } = &*self.caches;
+        let Some(earlier) = permissions.last(key) else { return self.ask(key, client).await };
+        let timeout = if self.server.is_down() { RECHECK_TIMEOUT_WHILE_DOWN } else { RECHECK_TIMEOUT };
+        let access = self.clone();
+        let owned_key = key.clone();
+        let asking = tokio::spawn(async move { access.ask(&owned_key, client).await });
+        let failure = match tokio::time::timeout(timeout, asking).await {
             Ok(Ok(Err(down @ Refusal::ServerDown(_)))) => down,
             Ok(Ok(outcome)) => return outcome,
             _ => Refusal::ServerDown("timed out".to_owned()),
         };
-        // A viewer who has been refused since, over any item, is not kept.
-        viewers.last(&question.caller).ok_or(failure)?;
-        earlier.excuse_for(RETRY_INTERVAL);
+        // A viewer who has been refused any item since then is not allowed.
+        viewers.last(&key.caller).ok_or(failure)?;
+        earlier.extend_by(RETRY_INTERVAL);
         Ok(earlier)
     }
 
-    async fn ask(&self, question: &Question, client: IpAddr) -> Outcome<Admission> {
-        let outcome = self.answers.admissions.ask(question, self.look_up(question, client)).await;
+    async fn ask(&self, key: &AccessKey, client: IpAddr) -> Outcome<Permission> {
+        let outcome = self.caches.permissions.run(key, self.look_up(key, client)).await;
         if matches!(outcome, Err(Refusal::BadToken)) {
-            self.answers.viewers.forget(&question.caller);
+            self.caches.viewers.forget(&key.caller);
         }
         outcome
     }
 
-    async fn look_up(&self, question: &Question, client: IpAddr) -> Result<Known<Admission>, Refusal> {
-        let _running = self.answers.running.try_acquire().map_err(|_| Refusal::Busy)?;
-        let (caller, viewers) = (&question.caller, &self.answers.viewers);
-        let api = self.server.api(&caller.token, client).await?;
-        let viewer = match viewers.last(caller) {
+    async fn look_up(&self, key: &AccessKey, client: IpAddr) -> Result<Cached<Permission>, Refusal> {
+        let _running = self.caches.running.try_acquire().map_err(|_| Refusal::Busy)?;
+        let caller = &key.caller;
+        let api = Api::new(&self.server, &caller.token, client).await?;
+        let viewer = match self.caches.viewers.last(caller) {
             Some(viewer) if viewer.is_fresh(self.life) => viewer,
             earlier => {
                 let identify = async {
                     let checked = Instant::now();
-                    let viewer = Viewer::identify(&api, earlier.as_ref().map(|known| &known.value)).await?;
+                    let viewer = Viewer::identify(&api, earlier.as_ref().map(|cached| &cached.value)).await?;
                     let now = self.zone.to_datetime(jiff::Timestamp::now());
                     for account in &viewer.accounts {
                         policy::check(account, api.flavour, caller.is_local, now)?;
                     }
-                    Ok(Known::new(viewer, checked))
+                    Ok(Cached::new(viewer, checked))
                 };
-                viewers.ask(caller, identify).await?
+                self.caches.viewers.run(caller, identify).await?
             }
         };
         let may_download =
             viewer.value.accounts.iter().all(|account| account.policy.enable_content_downloading);
-        if question.intent == Intent::Download && !may_download {
+        if key.intent == Intent::Download && !may_download {
             return Err(Refusal::Forbidden("this user may not download"));
         }
-        let media = Media::find(&api, &viewer.value, question).await?;
-        // Dated by its older half, so that the two lifetimes do not add up.
+        let media = Media::find(&api, &viewer.value, key).await?;
+        // It takes the time of the viewer lookup, which is older, so that the two lifetimes do not add up.
         let checked = viewer.checked;
-        Ok(Known::new(Admission { viewer, media, prepared: ArcSwapOption::empty() }, checked))
+        Ok(Cached::new(Permission { viewer, media, prepared: ArcSwapOption::empty() }, checked))
     }
 }

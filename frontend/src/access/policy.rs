@@ -1,9 +1,9 @@
 //! A user's right to play. The servers report it and, on their stream routes, mostly do not enforce it.
 
 use jiff::civil::{DateTime, Weekday};
+use shared::media_server::{Account, Flavour, Schedule};
 
 use crate::refusal::Refusal;
-use crate::server::{Account, Flavour, Schedule};
 
 pub fn check(account: &Account, flavour: Flavour, is_local: bool, now: DateTime) -> Result<(), Refusal> {
     let policy = &account.policy;
@@ -16,7 +16,7 @@ pub fn check(account: &Account, flavour: Flavour, is_local: bool, now: DateTime)
         "this user may not play media"
     } else if !policy.enable_remote_access && !is_local {
         "this user may not play from outside the local network"
-    } else if is_scheduled && !policy.access_schedules.iter().any(|schedule| admits(schedule, now)) {
+    } else if is_scheduled && !policy.access_schedules.iter().any(|schedule| allows(schedule, now)) {
         "this user may not play at this time"
     } else {
         return Ok(());
@@ -24,7 +24,7 @@ pub fn check(account: &Account, flavour: Flavour, is_local: bool, now: DateTime)
     Err(Refusal::Forbidden(reason))
 }
 
-fn admits(schedule: &Schedule, now: DateTime) -> bool {
+fn allows(schedule: &Schedule, now: DateTime) -> bool {
     const DAYS: [&str; 7] = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
     let is_weekend = matches!(now.weekday(), Weekday::Saturday | Weekday::Sunday);
     let is_the_day = match schedule.day_of_week.as_str() {
@@ -42,14 +42,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_schedule_admits_on_its_days_between_its_hours() {
+    fn a_schedule_allows_play_on_its_days_between_its_hours() {
         let sunday = |hour, minute| jiff::civil::date(2026, 12, 20).at(hour, minute, 0, 0);
         let on = |day: &str| Schedule { day_of_week: day.to_owned(), start_hour: 8.5, end_hour: 20.0 };
-        for (day, admitted) in
+        for (day, allowed) in
             [("Everyday", true), ("Weekend", true), ("Sunday", true), ("Weekday", false), ("Monday", false)]
         {
-            assert_eq!(admits(&on(day), sunday(8, 30)), admitted, "{day}");
+            assert_eq!(allows(&on(day), sunday(8, 30)), allowed, "{day}");
         }
-        assert!(!admits(&on("Sunday"), sunday(8, 29)) && !admits(&on("Sunday"), sunday(20, 0)));
+        assert!(!allows(&on("Sunday"), sunday(8, 29)) && !allows(&on("Sunday"), sunday(20, 0)));
     }
 }

@@ -1,21 +1,22 @@
-//! Whose token is this? Nothing that the client claims about itself is believed.
+//! Whose token is this? Nothing that the client claims about itself is trusted.
 
 use std::collections::BTreeSet;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
 use serde::Deserialize;
+use shared::media_server::{Account, Flavour, List};
 use shared::text;
 
 use crate::refusal::Refusal;
-use crate::server::{Account, Api, Flavour, List};
+use crate::server::Api;
 
 const MAX_CANDIDATES: usize = 1000;
 const CANDIDATES_AT_ONCE: usize = 8;
 const NOT_ALLOWED: [StatusCode; 3] = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN, StatusCode::NOT_FOUND];
 
 pub struct Viewer {
-    /// The token's user. Where Emby leaves that open, every user it may be, and each must be permitted.
+    /// The token's user. If Emby does not tell which, all possible users, and each must be permitted.
     /// Empty for an API key, and for one of several administrators: they may grant themselves anything.
     pub accounts: Vec<Account>,
 }
@@ -45,7 +46,7 @@ impl Viewer {
         }
     }
 
-    /// `earlier` is the last answer for the same token, whose user cannot have changed.
+    /// `earlier` is the last result for the same token, whose user cannot have changed.
     pub(super) async fn identify(api: &Api<'_>, earlier: Option<&Self>) -> Result<Self, Refusal> {
         let accounts = match (api.flavour, earlier.and_then(Self::account)) {
             (Flavour::Jellyfin, _) => match api.get("/Users/Me").await? {
@@ -63,7 +64,7 @@ impl Viewer {
 /// Emby has no `/Users/Me`. An ordinary user sees only their own sessions; others see more, in any order.
 async fn by_sessions(api: &Api<'_>) -> Result<Vec<Account>, Refusal> {
     let sessions: Option<Vec<Session>> = api.get("/Sessions").await?;
-    let sessions = sessions.ok_or_else(|| api.failed("it has no /Sessions".to_owned()))?;
+    let sessions = sessions.ok_or_else(|| api.report_failure("it has no /Sessions".to_owned()))?;
     let users: BTreeSet<Option<String>> = sessions.into_iter().map(|session| session.user_id).collect();
     if let (1, Some(Some(user))) = (users.len(), users.first()) {
         return Ok(vec![read_account(api, user).await?]);

@@ -12,12 +12,13 @@ const KEY_END: &str = "ediaSources\"";
 
 /// `text` with each source for which `edit` gives a new text replaced, or `None` if there was none.
 pub fn edit_sources(text: &str, mut edit: impl FnMut(&str) -> Option<String>) -> Option<String> {
-    let (mut edited, mut copied) = (String::new(), 0);
+    let mut edited = String::new();
+    let mut copied = 0;
     for (at, _) in text.match_indices(KEY_END) {
-        let Some(value) = text[at + KEY_END.len()..].trim_start().strip_prefix(':').filter(|_| at >= copied)
-        else {
+        if at < copied {
             continue;
-        };
+        }
+        let Some(value) = text[at + KEY_END.len()..].trim_start().strip_prefix(':') else { continue };
         let sources = Vec::<&RawValue>::deserialize(&mut serde_json::Deserializer::from_str(value));
         for source in sources.unwrap_or_default().into_iter().map(RawValue::get) {
             if let Some(new) = edit(source) {

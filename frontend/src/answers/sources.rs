@@ -1,24 +1,23 @@
 //! What is changed in a media source before a viewer sees it.
 
+use shared::media_server::{ItemId, MediaSource};
 use shared::strm::{self, StrmTarget};
 use shared::{media_type, remote, text};
 
 use super::json::{self, Object};
-use crate::request::ItemId;
-use crate::server::Source;
 
-/// What only a PlaybackInfo answer is edited with.
-pub struct Playback {
+/// What is needed to edit a PlaybackInfo answer.
+pub struct PlaybackOptions {
     pub item: ItemId,
     pub token: Option<String>,
     pub forces_direct_play: bool,
 }
 
 /// The answer with upstream URLs hidden and direct play forced, or `None` if nothing changes.
-pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
+pub fn edit(answer: &str, playback: Option<&PlaybackOptions>) -> Option<String> {
     let session = playback.and_then(|_| Object::parse(answer)?.text("PlaySessionId"));
-    json::edit_sources(answer, |written| {
-        let source = read(written)?;
+    json::edit_sources(answer, |original| {
+        let source = read(original)?;
         let path = source.path.as_deref().unwrap_or_default();
         let target = strm::parse_reported(path);
         // Jellyfin calls the path in a strm remote, and Android TV then tries to fetch it.
@@ -39,15 +38,13 @@ pub fn edit(answer: &str, playback: Option<&Playback>) -> Option<String> {
         }
         let extension =
             extension.as_deref().or(source.extension()).map(|it| format!(".{it}")).unwrap_or_default();
-        let mut fields = Object::parse(written)?;
+        let mut fields = Object::parse(original)?;
         // Emby puts a transcode's address here, or the upstream URL itself.
         let direct = fields.text("DirectStreamUrl").filter(|url| is_forced || remote::is_http(url));
         match (direct, playback) {
             (Some(old), Some(playback)) => {
-                fields.set(
-                    "DirectStreamUrl",
-                    stream_url(&old, playback, &source, &extension, session.as_deref()),
-                );
+                let url = stream_url(&old, playback, &source, &extension, session.as_deref());
+                fields.set("DirectStreamUrl", url);
             }
             (Some(_), None) => fields.remove(&["DirectStreamUrl"]),
             (None, _) => {}
@@ -69,17 +66,17 @@ pub fn xml_shows_url(answer: &str) -> bool {
     answer.split("Path>").skip(1).any(|rest| rest.split('<').next().is_some_and(|path| path.contains("://")))
 }
 
-/// A field of an unforeseen type must not let a URL through.
-fn read(written: &str) -> Option<Source> {
-    serde_json::from_str(written).ok().or_else(|| {
-        let mut source = Source::default();
-        source.path = Some(Object::parse(written)?.text("Path")?);
+/// If a field has an unexpected type, the path is still read, so that a URL in it is still hidden.
+fn read(original: &str) -> Option<MediaSource> {
+    serde_json::from_str(original).ok().or_else(|| {
+        let mut source = MediaSource::default();
+        source.path = Some(Object::parse(original)?.text("Path")?);
         Some(source)
     })
 }
 
 /// Players fetch a remote source themselves, and ask the server for a file. Some fail if a field is absent.
-fn hide_url(fields: &mut Object<'_>, source: &Source, extension: &str) {
+fn hide_url(fields: &mut Object<'_>, source: &MediaSource, extension: &str) {
     let name = source.name.as_deref().filter(|name| !name.contains(['/', '\\'])).unwrap_or("media");
     fields.set("Path", format!("/reelgate/{name}{extension}"));
     fields.set("Protocol", "File");
@@ -97,13 +94,13 @@ fn force_direct_play(fields: &mut Object<'_>) {
 
 fn stream_url(
     old: &str,
-    playback: &Playback,
-    source: &Source,
+    playback: &PlaybackOptions,
+    source: &MediaSource,
     extension: &str,
     session: Option<&str>,
 ) -> String {
-    let family = if old.to_ascii_lowercase().starts_with("/audio/") { "audio" } else { "videos" };
-    let mut url = format!("/{family}/{}/stream{extension}?Static=true", playback.item);
+    let folder = if old.to_ascii_lowercase().starts_with("/audio/") { "audio" } else { "videos" };
+    let mut url = format!("/{folder}/{}/stream{extension}?Static=true", playback.item);
     let parameters = [
         ("MediaSourceId", Some(&*source.id)),
         ("PlaySessionId", session),

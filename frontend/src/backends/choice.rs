@@ -1,7 +1,7 @@
 //! Which backend plays a film.
 //!
 //! Weighted rendezvous hashing gives every frontend the same order of nodes for a film without any shared
-//! state, and moves only a node's own films when it goes.
+//! state, and moves only a node's own films when that node is down.
 
 use std::cmp::Reverse;
 use std::net::IpAddr;
@@ -14,18 +14,12 @@ use super::Node;
 /// A node that can play something, and what it is told to play.
 pub struct Candidate<T> {
     pub node: Arc<Node>,
-    /// How closely the node is tied to the film's path. The closest is preferred.
+    /// How well the node's settings match the film's path. The highest is preferred.
     pub closeness: usize,
     pub target: T,
 }
 
-impl<T> Candidate<T> {
-    pub fn map<U>(self, convert: impl FnOnce(&Node, T) -> U) -> Candidate<U> {
-        Candidate { target: convert(&self.node, self.target), node: self.node, closeness: self.closeness }
-    }
-}
-
-/// Puts the best first. `film` is anything that names the film alike on every frontend.
+/// Puts the best first. `film` is anything that names the film in the same way on every frontend.
 pub fn rank<T>(candidates: &mut [Candidate<T>], film: &[u8]) {
     candidates.sort_by_cached_key(|Candidate { node, closeness, .. }| {
         let is_standby = node.weight == 0.0;
@@ -37,13 +31,13 @@ pub fn rank<T>(candidates: &mut [Candidate<T>], film: &[u8]) {
 
 fn score(node: &Node, film: &[u8]) -> f64 {
     let digest = Sha256::new().chain_update(&node.name).chain_update([0]).chain_update(film).finalize();
-    let draw = u32::from_be_bytes(*digest.first_chunk().expect("a digest has 32 bytes"));
-    let uniform = (f64::from(draw) + 0.5) / 2f64.powi(32);
+    let random = u32::from_be_bytes(*digest.first_chunk().expect("a digest has 32 bytes"));
+    let uniform = (f64::from(random) + 0.5) / 2f64.powi(32);
     node.weight / -uniform.ln()
 }
 
-/// The best one that serves `client` and is up. If all seem dead, the fault may lie between them and the
-/// frontend alone, so the best is tried all the same.
+/// The best one that serves `client` and is up. If all seem down, viewers may still reach them even
+/// though the frontend cannot, so the best one is used anyway.
 pub fn pick<T>(ranked: &[Candidate<T>], client: IpAddr) -> Option<&Candidate<T>> {
     let serving = || ranked.iter().filter(|candidate| candidate.node.serves(client));
     serving().find(|candidate| candidate.node.is_up()).or_else(|| serving().next())

@@ -1,4 +1,4 @@
-//! The backends that links can lead to: which there are, which are up, and asking them things.
+//! The backends that links can lead to: which there are, which are up, and the calls to them.
 
 mod choice;
 mod node;
@@ -15,16 +15,15 @@ use shared::discovery::{Discovery, Endpoint};
 use shared::link::EXTENSION_HEADER;
 use shared::monitor::Monitor;
 use shared::serve::HEALTH_PATH;
-use shared::settings::{LinkFormat, Settings};
+use shared::settings::Settings;
 use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
 pub use self::choice::{Candidate, pick, rank};
 pub use self::node::Node;
-use crate::srv;
 
-/// With two tries of each probe, a silent node is out after at most 4 s.
+/// With two tries of each probe, a node that does not answer is marked down after at most 4 s.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A strm file may lie on a disk that has to spin up.
@@ -36,32 +35,35 @@ pub type Nodes = Arc<Vec<Arc<Node>>>;
 #[derive(Clone)]
 pub enum Inspection {
     Playable { extension: Option<String> },
-    Foreign,
+    Unsupported,
+}
+
+/// A node for each backend in the settings, before any SRV name is looked up.
+pub fn configured_nodes(settings: &Settings) -> Vec<Arc<Node>> {
+    let entries = settings.backend_nodes().iter().enumerate();
+    entries.map(|(index, entry)| Arc::new(Node::new(index, entry, &settings.server))).collect()
 }
 
 pub struct Backends {
     nodes: ArcSwap<Vec<Arc<Node>>>,
     replaced: Notify,
     /// One for each SRV name, cancelled once it has been looked up.
-    located: Vec<CancellationToken>,
-    calls: reqwest::Client,
+    resolved: Vec<CancellationToken>,
+    http: reqwest::Client,
     /// For our own port, whose certificate does not name the loopback address.
-    own_calls: reqwest::Client,
+    own_http: reqwest::Client,
     monitor: Arc<Monitor>,
 }
 
 impl Backends {
-    /// Its background work runs until `stop`. A node that `earlier` found dead starts as dead.
+    /// Its background work runs until `stop`. A node that `earlier` found down starts as down.
     pub fn start(
         settings: &Settings,
         monitor: Arc<Monitor>,
         earlier: Option<&Self>,
         stop: &CancellationToken,
     ) -> io::Result<Arc<Self>> {
-        let entries = settings.backend_nodes();
-        let nodes =
-            entries.iter().enumerate().map(|(index, entry)| Node::new(index, entry, &settings.server));
-        let nodes: Vec<Arc<Node>> = nodes.map(Arc::new).collect();
+        let nodes = configured_nodes(settings);
         let by_srv: Vec<_> =
             nodes.iter().filter_map(|node| Some((node.clone(), node.entry.srv.clone()?))).collect();
         let discovery = (!by_srv.is_empty()).then(|| Discovery::new(&settings.dns)).transpose()?;
@@ -70,25 +72,23 @@ impl Backends {
         }
         let any_https =
             nodes.iter().any(|node| !node.is_own_port() && node.internal_url.starts_with("https"));
-        let own_calls = crate::client_builder(false).tls_danger_accept_invalid_certs(true);
+        let build =
+            |builder: reqwest::ClientBuilder| builder.timeout(CALL_TIMEOUT).build().map_err(io::Error::other);
         let backends = Arc::new(Self {
             nodes: ArcSwap::from_pointee(nodes),
             replaced: Notify::new(),
-            located: by_srv.iter().map(|_| stop.child_token()).collect(),
-            calls: crate::client_builder(any_https)
-                .timeout(CALL_TIMEOUT)
-                .build()
-                .map_err(io::Error::other)?,
-            own_calls: own_calls.timeout(CALL_TIMEOUT).build().map_err(io::Error::other)?,
+            resolved: by_srv.iter().map(|_| stop.child_token()).collect(),
+            http: build(client::builder_for(any_https))?,
+            own_http: build(client::builder_for(false).tls_danger_accept_invalid_certs(true))?,
             monitor,
         });
-        for ((written, name), located) in by_srv.into_iter().zip(backends.located.clone()) {
-            let (this, discovery) = (backends.clone(), discovery.clone().expect("made for these names"));
+        for ((configured, name), resolved) in by_srv.into_iter().zip(backends.resolved.clone()) {
+            let this = backends.clone();
+            let discovery = discovery.clone().expect("it exists if any node has an SRV name");
             tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
-                srv::follow(&discovery, &name, &this.monitor, &located, |found| {
-                    this.replace(&written, found)
-                })
-                .await;
+                discovery
+                    .follow(&name, &this.monitor, &resolved, |found| this.replace(&configured, found))
+                    .await;
             }));
         }
         tokio::spawn(stop.clone().run_until_cancelled_owned(backends.clone().keep_probing()));
@@ -101,8 +101,8 @@ impl Backends {
     }
 
     /// [`Self::current`], once each SRV name has been looked up.
-    pub async fn located(&self) -> Nodes {
-        join_all(self.located.iter().map(CancellationToken::cancelled)).await;
+    pub async fn resolved(&self) -> Nodes {
+        join_all(self.resolved.iter().map(CancellationToken::cancelled)).await;
         self.nodes.load_full()
     }
 
@@ -115,7 +115,7 @@ impl Backends {
         let extension = response.headers().get(EXTENSION_HEADER).and_then(|value| value.to_str().ok());
         match response.status() {
             StatusCode::NO_CONTENT => Some(Inspection::Playable { extension: extension.map(str::to_owned) }),
-            StatusCode::UNSUPPORTED_MEDIA_TYPE => Some(Inspection::Foreign),
+            StatusCode::UNSUPPORTED_MEDIA_TYPE => Some(Inspection::Unsupported),
             _ => None,
         }
     }
@@ -130,22 +130,27 @@ impl Backends {
     }
 
     fn client_for(&self, node: &Node) -> &reqwest::Client {
-        if node.is_own_port() { &self.own_calls } else { &self.calls }
+        if node.is_own_port() { &self.own_http } else { &self.http }
     }
 
-    /// Puts a node for each endpoint in the place of those that came from the same entry.
-    fn replace(&self, written: &Node, endpoints: &[Endpoint]) {
+    /// Replaces the nodes of one settings entry with a node for each endpoint.
+    fn replace(&self, configured: &Node, endpoints: &[Endpoint]) {
         self.nodes.rcu(|nodes| {
-            let found = endpoints.iter().filter_map(|endpoint| written.at(endpoint));
+            let found = endpoints.iter().filter_map(|endpoint| configured.at(endpoint));
             let found = found.inspect(|node| node.take_health_from(nodes)).map(Arc::new);
-            nodes.iter().filter(|node| node.index != written.index).cloned().chain(found).collect::<Vec<_>>()
+            nodes
+                .iter()
+                .filter(|node| node.index != configured.index)
+                .cloned()
+                .chain(found)
+                .collect::<Vec<_>>()
         });
         self.replaced.notify_one();
     }
 
     async fn keep_probing(self: Arc<Self>) {
         loop {
-            let nodes = self.located().await;
+            let nodes = self.resolved().await;
             self.monitor.forget_health("backend");
             let watching =
                 join_all(nodes.iter().filter(|node| !node.is_own_port()).map(|node| self.watch(node)));
@@ -156,7 +161,7 @@ impl Backends {
         }
     }
 
-    /// Each node has its own pace, so that one that hangs does not put off the probes of another.
+    /// Each node has its own timer, so that one that hangs does not delay the probes of another.
     async fn watch(&self, node: &Node) {
         let mut ticks = tokio::time::interval(PROBE_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -168,18 +173,15 @@ impl Backends {
 
     async fn probe(&self, node: &Node) {
         let ask = async || {
-            let request =
-                self.calls.get(format!("{}{HEALTH_PATH}", node.internal_url)).timeout(PROBE_TIMEOUT);
+            let request = self.http.get(format!("{}{HEALTH_PATH}", node.internal_url)).timeout(PROBE_TIMEOUT);
             let response = request.send().await.map_err(client::describe)?;
             let status = response.status();
             // Read to its end, so that the connection serves the next probe.
             client::read_reply(response).await.map_err(|error| error.to_string())?;
-            // PiliPili has no such route, so any answer of its own shows that it runs.
-            let is_old = node.entry.link_format == LinkFormat::PiliPili;
-            match status.is_success() || is_old && !status.is_server_error() {
-                true => Ok(()),
-                false => Err(format!("its health check answered {status}")),
-            }
+            // PiliPili has no health route, so any response of its own shows that it runs.
+            let is_up =
+                if node.reads_reelgate_links() { status.is_success() } else { !status.is_server_error() };
+            if is_up { Ok(()) } else { Err(format!("its health check answered {status}")) }
         };
         let fault = if ask().await.is_ok() { None } else { ask().await.err() };
         node.set_up(fault.is_none());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use shared::discovery::Endpoint;
-use shared::settings::{BackendNode, Role, ServerSettings};
+use shared::settings::{BackendNode, LinkFormat, Role, ServerSettings};
 use url::{Position, Url};
 
 /// Where links lead when both roles share a port and `Backend.url` is not set.
@@ -13,12 +13,12 @@ const OWN_PATH: &str = "/stream";
 
 pub struct Node {
     pub entry: BackendNode,
-    /// The place of `entry` in the settings.
-    pub(super) index: usize,
+    /// The index of `entry` in `Settings::backend_nodes`.
+    pub index: usize,
     pub name: String,
     /// What links begin with: a URL, or a path on our own port.
     pub url: String,
-    /// The same as the frontend reaches it.
+    /// The URL by which the frontend itself reaches the backend.
     pub internal_url: String,
     /// From its SRV record. The lowest is used while one of them is up.
     pub(super) priority: u16,
@@ -60,6 +60,10 @@ impl Node {
 
     pub fn is_own_port(&self) -> bool {
         self.entry.url.is_none()
+    }
+
+    pub fn reads_reelgate_links(&self) -> bool {
+        self.entry.link_format == LinkFormat::Reelgate
     }
 
     pub(super) fn serves(&self, client: IpAddr) -> bool {

@@ -1,84 +1,97 @@
 //! A request for media, from its token to its redirect.
 //!
-//! A seek takes the short way through here: one cache read, one signature, and nothing to wait for. The
-//! long ways are boxed, so that they add nothing to the size of its future.
+//! A seek costs one cache read and one signature, and waits for nothing. The futures of the slower cases
+//! are boxed, so that they do not make the future of a seek larger.
 
+mod links;
 mod next_episode;
-mod place;
-mod prepare;
-mod rules;
 mod universal;
 mod viewings;
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::request::Parts;
 use http::{HeaderValue, Method, header};
-use shared::link::{Claims, pilipili};
-use shared::media_type;
-use shared::settings::RuleAction;
+use shared::media_server::{Flavour, ItemId};
+use shared::settings::{FrontendSettings, RuleAction};
+use shared::{media_type, store};
 
-pub use self::prepare::Prepared;
-use self::prepare::{Delivery, Signable};
+pub use self::links::Links;
 pub use self::viewings::Viewings;
-use crate::access::{Admission, Caller, Intent, Media, Question};
-use crate::backends::{Candidate, pick};
-use crate::gate::Gate;
-use crate::grants::Grant;
+use crate::access::{Access, AccessKey, Caller, Intent, Media, Permission, rules};
+use crate::backends::pick;
+use crate::grants::{Grant, Grants};
+use crate::prepared::{Delivery, Prepared};
 use crate::refusal::Refusal;
 use crate::request::{self, Client, Form, MediaRoute, Query};
-use crate::server::Flavour;
+use crate::server::MediaServer;
+use crate::special::VideoRequest;
 
 /// For a token, a source id and a play session id. Real ones have about 32.
 const MAX_ID_BYTES: usize = 256;
 
-pub enum Verdict {
-    Redirect {
-        location: HeaderValue,
-        is_clip: bool,
-    },
-    /// The media server is to answer.
-    Pass,
+pub enum Decision {
+    Redirect { location: HeaderValue, is_clip: bool },
+    PassToMediaServer,
 }
 
-/// A media request, read.
-struct Wish<'a> {
+/// A media request after it has been parsed.
+pub struct PlayRequest<'a> {
     request: &'a Parts,
     client: &'a Client,
-    question: Question,
+    key: AccessKey,
     session: Option<&'a str>,
-    /// A video that somebody is about to see. Nothing else is replaced by a clip.
+    /// It is for a video that somebody is about to see. Nothing else is replaced by a clip.
     is_watched: bool,
 }
 
-impl Wish<'_> {
+impl PlayRequest<'_> {
     /// The same for all requests of one viewing, on every frontend.
     fn viewing_key(&self) -> String {
-        let Question { caller, item, source, .. } = &self.question;
-        let [source, session] = [source.as_deref(), self.session].map(Option::unwrap_or_default);
-        crate::digest(&[&caller.token, &item.to_string(), source, session])
+        let AccessKey { caller, item, source, .. } = &self.key;
+        let source = source.as_deref().unwrap_or_default();
+        store::hashed_key(&[&caller.token, &item.to_string(), source, self.session.unwrap_or_default()])
+    }
+
+    fn to_video_request(&self, permission: &Permission) -> VideoRequest {
+        let range = self.request.headers.get(header::RANGE).and_then(|range| range.to_str().ok());
+        let bounds = range.and_then(|range| range.split_once('=')?.1.split_once('-'));
+        VideoRequest {
+            viewing: self.viewing_key(),
+            has_session: self.session.is_some(),
+            is_from_start: bounds.is_none_or(|(first, _)| first.trim().parse() == Ok(0u64)),
+            is_missing: permission.media.is_none(),
+        }
     }
 }
 
-impl Gate {
-    /// Nothing that the server might answer with media is passed to it before its viewer is admitted.
-    pub async fn judge(
-        self: &Arc<Self>,
+pub struct Playback {
+    pub settings: FrontendSettings,
+    pub server: Arc<MediaServer>,
+    pub grants: Arc<Grants>,
+    pub access: Access,
+    pub links: Arc<Links>,
+    pub viewings: Arc<Viewings>,
+}
+
+impl Playback {
+    /// A request that the server might answer with media is never passed on before its viewer is checked.
+    pub async fn decide(
+        &self,
         route: MediaRoute,
         request: &Parts,
         client: &Client,
-    ) -> Result<Verdict, Refusal> {
+    ) -> Result<Decision, Refusal> {
         let text = request::unwrap_query(request.uri.query().unwrap_or_default());
         let query = Query::parse(&text);
-        let is_read = matches!(request.method, Method::GET | Method::HEAD);
         let is_other_route = matches!(route.form, Form::AnyName { is_media: false })
             && query.is_static.is_none()
             && !query.needs_server;
         if request.method == Method::OPTIONS || is_other_route {
-            return Ok(Verdict::Pass);
-        } else if !is_read {
+            return Ok(Decision::PassToMediaServer);
+        }
+        if !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Refusal::WrongMethod);
         }
         check_ids(&query)?;
@@ -90,132 +103,114 @@ impl Gate {
         let session = query.session.as_deref();
         let (token, grant) = match request::find_token(&request.headers, &query) {
             Some(token) => (token, None),
+            None if intent != Intent::Play => return Err(Refusal::NoToken),
             None => {
-                let grant =
-                    Grant::new(route.item, session, client, request).filter(|_| intent == Intent::Play);
-                let grant = grant.ok_or(Refusal::NoToken)?;
-                (Box::pin(self.granted_token(&grant)).await.ok_or(Refusal::NoToken)?.into(), Some(grant))
+                let grant = Grant::new(route.item, session, client, request).ok_or(Refusal::NoToken)?;
+                let token = Box::pin(self.grants.token(&grant)).await.ok_or(Refusal::NoToken)?;
+                (token.into(), Some(grant))
             }
         };
         if token.len() > MAX_ID_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(Refusal::BadToken);
         }
-        let is_local = self.settings.frontend.local_networks.contains(client.address);
+        let is_local = self.settings.local_networks.contains(client.address);
         let caller = Caller { token: token.into(), is_local };
-        let question =
-            Question { caller, intent, item: route.item, source: query.source.as_deref().map(Box::from) };
-        let known = match self.access.cached(&question) {
-            Some(known) => known,
-            None => Box::pin(self.access.admit(&question, client.address)).await?,
+        let source = query.source.as_deref().map(Box::from);
+        let key = AccessKey { caller, intent, item: route.item, source };
+        let cached = match self.access.cached(&key) {
+            Some(cached) => cached,
+            None => Box::pin(self.access.check(&key, client.address)).await?,
         };
-        let admission = &known.value;
+        let permission = &cached.value;
         if let Some(grant) = &grant {
-            Box::pin(self.hold_grant(grant, &question.caller.token)).await;
+            Box::pin(self.grants.hold(grant, &key.caller.token)).await;
         }
 
+        let media = permission.media.as_ref();
+        let was_decoded = matches!(text, Cow::Owned(_));
         let wants_original = match route.form {
-            _ if query.needs_server || matches!(text, Cow::Owned(_)) => false,
+            _ if query.needs_server || was_decoded => false,
             Form::Stream | Form::AnyName { .. } => query.is_static == Some(true),
-            Form::Universal => {
-                admission.media.as_ref().is_some_and(|media| universal::wants_original(&text, &media.source))
-            }
+            Form::Universal => media.is_some_and(|media| universal::wants_original(&text, &media.source)),
             Form::Original | Form::Download | Form::File => true,
         };
-        let is_one_file =
-            admission.media.as_ref().is_none_or(|media| !media.is_live && !media.source.is_disc_folder());
-        let is_watched = route.is_video && !is_unwatched_read(request);
-        let wish = Wish { request, client, question, session, is_watched };
-        let is_strm_file = || intent != Intent::Play && admission.media.as_ref().is_some_and(Media::is_strm);
-        let redirect =
-            match rules::action(&self.settings.frontend.rules, &request.headers, client.address, admission) {
+        let may_redirect =
+            match rules::action(&self.settings.rules, &request.headers, client.address, permission) {
                 RuleAction::Refuse => {
                     return Err(Refusal::Forbidden("a rule of this server refuses this request"));
                 }
-                RuleAction::Pass if !is_strm_file() => None,
-                _ if wants_original && is_one_file => self.redirect(&wish, admission).await,
-                _ => None,
+                // The server would answer a download with the text of the strm file.
+                RuleAction::Pass => intent != Intent::Play && media.is_some_and(Media::is_strm),
+                RuleAction::Redirect => true,
             };
-        match redirect {
-            Some(verdict) => Ok(verdict),
-            None => Box::pin(self.leave_to_server(&wish.question, admission)).await,
+        let is_watched = route.is_video && !is_background_read(request);
+        let play = PlayRequest { request, client, key, session, is_watched };
+        if may_redirect
+            && wants_original
+            && media.is_none_or(Media::is_one_file)
+            && let Some(redirect) = self.redirect(&play, permission).await
+        {
+            return Ok(redirect);
         }
+        let media = media.ok_or(Refusal::NoItem)?;
+        if intent != Intent::Play {
+            check_download(Box::pin(self.server.flavour()).await?, route.item, media)?;
+        }
+        Ok(Decision::PassToMediaServer)
     }
 
-    /// `None` if no link can be made for it.
-    async fn redirect(self: &Arc<Self>, wish: &Wish<'_>, admission: &Admission) -> Option<Verdict> {
-        let kept = admission.prepared.load_full().filter(|kept| kept.serves(wish, &self.backends.current()));
-        let prepared = match kept {
-            Some(kept) => kept,
-            None => {
-                Box::pin(async {
-                    let prepared = Arc::new(self.prepare(wish, admission).await);
-                    admission.prepared.store(Some(prepared.clone()));
-                    self.note_viewing(wish, admission, &prepared).await;
-                    prepared
-                })
-                .await
-            }
+    /// `None` if no link can be made.
+    async fn redirect(&self, play: &PlayRequest<'_>, permission: &Permission) -> Option<Decision> {
+        let prepared = match self.links.cached(play, permission) {
+            Some(prepared) => prepared,
+            None => Box::pin(self.prepare(play, permission)).await,
         };
         let location = match &prepared.delivery {
-            Delivery::Missing | Delivery::Server(_) => return None,
+            Delivery::Missing | Delivery::MediaServer(_) => return None,
             Delivery::Upstream(location) => location.clone(),
-            Delivery::Backend(ranked) => {
-                let link = self.sign(wish, &prepared, pick(ranked, wish.client.address)?);
+            Delivery::Backend { ranked, .. } => {
+                let link = self.links.sign(play, &prepared, pick(ranked, play.client.address)?);
                 HeaderValue::from_maybe_shared(bytes::Bytes::from(link)).expect("a link is ASCII")
             }
         };
-        Some(Verdict::Redirect { location, is_clip: prepared.is_clip })
+        Some(Decision::Redirect { location, is_clip: prepared.is_clip })
     }
 
-    fn sign(&self, wish: &Wish<'_>, prepared: &Prepared, choice: &Candidate<Signable>) -> String {
-        let base: Cow<str> = match choice.node.is_own_port() {
-            true => (request::own_origin(wish.request, wish.client) + &choice.node.url).into(),
-            false => choice.node.url.as_str().into(),
-        };
-        let mut claims = Claims::new(prepared.purpose, prepared.viewer.clone(), self.settings.link_life.0);
-        claims.fallbacks.clone_from(&prepared.fallbacks);
-        // A revocation covers its whole millisecond, and this link comes after it.
-        if self.store.is_revoked(&claims.viewer, claims.issued) {
-            claims.issued = claims.issued + Duration::from_millis(1);
+    async fn prepare(&self, play: &PlayRequest<'_>, permission: &Permission) -> Arc<Prepared> {
+        let prepared = Arc::new(self.links.prepare(play, permission).await);
+        permission.prepared.store(Some(prepared.clone()));
+        let is_new = self.viewings.record(play, permission, &prepared).await;
+        if is_new && play.is_watched && !prepared.is_clip && self.settings.warm_next_episode {
+            let viewer = prepared.viewer.clone();
+            next_episode::warm(self.server.clone(), self.links.clone(), play, permission, viewer);
         }
-        match &choice.target {
-            Signable::Reelgate(target) => self.keys.sign(&base, &claims, target),
-            Signable::PiliPili(path) => {
-                let item = wish.question.item.to_string();
-                let source = wish.question.source.as_deref().unwrap_or(&item);
-                pilipili::sign(&self.keys, &base, path, &item, source, claims.expires)
-            }
-        }
-    }
-
-    async fn leave_to_server(&self, question: &Question, admission: &Admission) -> Result<Verdict, Refusal> {
-        let media = admission.media.as_ref().ok_or(Refusal::NoItem)?;
-        if question.intent == Intent::Play {
-            return Ok(Verdict::Pass);
-        }
-        let is_jellyfin = self.server.flavour().await? == Flavour::Jellyfin;
-        let names_a_file = |path: &str| !path.contains("://") && !media_type::is_strm(path);
-        // Jellyfin would send the strm's text, and with it the upstream URL. Emby may.
-        if media.is_strm() && (is_jellyfin || !media.source.path.as_deref().is_some_and(names_a_file)) {
-            return Err(Refusal::StrmText);
-        }
-        // Jellyfin would send the item's own file, which may be a strm, whichever version is asked for.
-        if is_jellyfin && media.source.owner().is_some_and(|owner| owner != question.item) {
-            return Err(Refusal::NoSource);
-        }
-        Ok(Verdict::Pass)
+        prepared
     }
 }
 
-/// Infuse downloads and scans by the stream route.
-fn is_unwatched_read(request: &Parts) -> bool {
+/// Refuses a download that the media server might answer with a strm's text, and so with an upstream URL.
+fn check_download(flavour: Flavour, item: ItemId, media: &Media) -> Result<(), Refusal> {
+    let is_jellyfin = flavour == Flavour::Jellyfin;
+    let names_a_file = |path: &str| !path.contains("://") && !media_type::is_strm(path);
+    if media.is_strm() && (is_jellyfin || !media.source.path.as_deref().is_some_and(names_a_file)) {
+        return Err(Refusal::StrmText);
+    }
+    // Jellyfin sends the item's own file, which may be a strm, whichever version is asked for.
+    if is_jellyfin && media.source.owner().is_some_and(|owner| owner != item) {
+        return Err(Refusal::NoSource);
+    }
+    Ok(())
+}
+
+/// Infuse uses the stream route for downloads and library scans too.
+fn is_background_read(request: &Parts) -> bool {
     let agent = request.headers.get(header::USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
     agent.starts_with(b"Infuse-Download") || agent.starts_with(b"Infuse-Library")
 }
 
 fn check_ids(query: &Query<'_>) -> Result<(), Refusal> {
     if query.is_ambiguous {
-        return Err(Refusal::Malformed("it does not name one media source plainly"));
+        return Err(Refusal::Malformed("its MediaSourceId is ambiguous"));
     }
     if [&query.source, &query.session].into_iter().flatten().any(|id| id.len() > MAX_ID_BYTES) {
         return Err(Refusal::Malformed("an id in it is longer than 256 bytes"));

@@ -1,14 +1,15 @@
 //! `/Audio/{id}/universal`, where the server chooses between the original and a conversion.
 
+use shared::media_server::MediaSource;
+
 use crate::request::values;
-use crate::server::Source;
 
 /// Limits that the two servers apply differently, or to facts that we do not have.
 const OTHER_LIMITS: [&str; 5] =
     ["MaxAudioChannels", "MaxAudioSampleRate", "MaxAudioBitDepth", "MaxSampleRate", "AudioBitRate"];
 
 /// Whether either server would certainly send the original.
-pub fn wants_original(query: &str, source: &Source) -> bool {
+pub fn wants_original(query: &str, source: &MediaSource) -> bool {
     let Some(container) = &source.container else { return false };
     // An entry such as `m4a|aac` also names a codec, and so does not count.
     let lists_it = |list: &str| list.split(',').any(|entry| entry.trim().eq_ignore_ascii_case(container));

@@ -1,14 +1,14 @@
 //! Reading a player's request. Nothing here does I/O.
 
-mod id;
 mod origin;
 mod query;
-mod route;
+pub mod route;
 mod token;
 
 use std::borrow::Cow;
 
-pub use self::id::{ItemId, same_source};
+use shared::media_server::{ItemId, same_source};
+
 pub use self::origin::{Client, own_origin};
 pub use self::query::{Query, is_wrapped, unwrap_query, values, without};
 pub use self::route::{Form, MediaRoute, Route, classify, tidy};

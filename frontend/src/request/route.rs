@@ -11,19 +11,31 @@ use shared::media_type::{self, Kind};
 
 use super::{ItemId, fold, is_one_of};
 
+/// The segments before an item's id in a stream route.
+pub const STREAM_FOLDERS: [&str; 2] = ["videos", "audio"];
+/// The names of a stream, after the item's id.
+pub const STREAM_NAMES: [(&str, Form); 3] =
+    [("stream", Form::Stream), ("original", Form::Original), ("universal", Form::Universal)];
+/// The last segments of the routes under `/Items/{id}/`.
+pub const DOWNLOAD: &str = "download";
+pub const FILE: &str = "file";
+pub const PLAYBACK_INFO: &str = "playbackinfo";
+/// `/LiveTv/Recordings/{id}` and similar routes describe any item, whatever its kind.
+pub const LIVE_TV: &str = "livetv";
+
 /// What both servers surely have directly under `/Videos/{id}/` and `/Audio/{id}/`. Any other name may reach
 /// Emby's catch-all, and with `Static=true` give the original.
-const PLAYLISTS: [&str; 2] = ["master.m3u8", "main.m3u8"];
+pub const PLAYLISTS: [&str; 2] = ["master.m3u8", "main.m3u8"];
 /// The same, under `/Videos/{id}/` only.
-const VIDEO_PARTS: [&str; 5] =
+pub const VIDEO_PARTS: [&str; 5] =
     ["live.m3u8", "subtitles.m3u8", "live_subtitles.m3u8", "index.bif", "additionalparts"];
 
 /// A path with one of these segments may answer with items and their sources.
-const ITEM_ROUTES: [&str; 7] =
+pub const ITEM_ROUTES: [&str; 7] =
     ["items", "useritems", "sessions", "additionalparts", "intros", "trailers", "suggestions"];
 
 /// Lists that hold sources only when `Fields` asks for them.
-const LISTS: [&str; 4] = ["items", "latest", "resume", "similar"];
+pub const LISTS: [&str; 4] = ["items", "latest", "resume", "similar"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Route {
@@ -109,20 +121,19 @@ fn match_path(path: &str) -> Route {
         }
     }
     // External-player links put a file name after `stream`.
-    if is_one_of(fourth, &["videos", "audio"]) && is(second, "stream") {
+    if is_one_of(fourth, &STREAM_FOLDERS) && is(second, "stream") {
         return media(fourth, third, Form::Stream);
     }
     if is(third, "items") {
         match ItemId::parse(second) {
-            _ if is(last, "download") => return media(third, second, Form::Download),
-            _ if is(last, "file") => return media(third, second, Form::File),
-            Some(item) if is(last, "playbackinfo") => return Route::PlaybackInfo(item),
+            _ if is(last, DOWNLOAD) => return media(third, second, Form::Download),
+            _ if is(last, FILE) => return media(third, second, Form::File),
+            Some(item) if is(last, PLAYBACK_INFO) => return Route::PlaybackInfo(item),
             _ => {}
         }
     }
     let has = |words: &[&str]| path.split('/').any(|segment| is_one_of(segment, words));
-    // `/LiveTv/Recordings/{id}` and its like describe any item, whatever its kind.
-    if is(third, "livetv") || has(&ITEM_ROUTES) && !has(&["images"]) && !is_one_of(last, &LISTS) {
+    if is(third, LIVE_TV) || has(&ITEM_ROUTES) && !has(&["images"]) && !is_one_of(last, &LISTS) {
         Route::Items
     } else {
         Route::Other
@@ -131,8 +142,7 @@ fn match_path(path: &str) -> Route {
 
 fn form_of(name: &str) -> Form {
     let stem = name.split(|c: char| !c.is_ascii_alphanumeric()).next().unwrap_or_default();
-    let forms = [("stream", Form::Stream), ("original", Form::Original), ("universal", Form::Universal)];
-    forms.into_iter().find(|(word, _)| stem.eq_ignore_ascii_case(word)).map_or_else(
+    STREAM_NAMES.into_iter().find(|(word, _)| stem.eq_ignore_ascii_case(word)).map_or_else(
         || Form::AnyName { is_media: matches!(media_type::kind(name), Some(Kind::Video | Kind::Audio)) },
         |(_, form)| form,
     )

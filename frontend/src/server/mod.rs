@@ -1,7 +1,6 @@
 //! The media server: where it is, which kind it is, and whether it answers.
 
 mod api;
-mod model;
 mod proxy;
 
 use std::io;
@@ -10,45 +9,29 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use http::header;
-use serde::Deserialize;
 use shared::client;
-use shared::discovery::Discovery;
+use shared::discovery::{Discovery, Endpoint};
+use shared::media_server::{Client, Error, Flavour, origin};
 use shared::monitor::Monitor;
 use shared::settings::Settings;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
 pub use self::api::Api;
-pub use self::model::{Account, Item, List, Schedule, Source};
 use crate::refusal::Refusal;
-use crate::srv;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 const PROBE_INTERVAL_WHILE_DOWN: Duration = Duration::from_secs(2);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Flavour {
-    Emby,
-    Jellyfin,
-}
-
-/// What the server says of itself.
-#[derive(PartialEq)]
-struct Profile {
-    flavour: Flavour,
-    /// The base URL's path, with no closing slash.
-    base: String,
-}
-
 pub struct MediaServer {
     url: ArcSwap<Url>,
-    /// Cancelled once `url` is as good as it gets for now.
-    located: CancellationToken,
-    profile: ArcSwapOption<Profile>,
+    /// Cancelled after the first SRV lookup, or at once if there is no SRV name.
+    resolved: CancellationToken,
+    /// From the last probe that succeeded.
+    client: ArcSwapOption<Client>,
     is_down: AtomicBool,
-    calls: reqwest::Client,
+    http: reqwest::Client,
     relay: proxy::Relay,
     monitor: Arc<Monitor>,
 }
@@ -64,11 +47,11 @@ impl MediaServer {
             settings.emby.base_url().ok_or_else(|| io::Error::other("Emby.url is not set"))?.url().clone();
         let is_https = url.scheme() == "https";
         let server = Arc::new(Self {
-            calls: crate::client_builder(is_https).timeout(CALL_TIMEOUT).build().map_err(io::Error::other)?,
+            http: client::builder_for(is_https).timeout(CALL_TIMEOUT).build().map_err(io::Error::other)?,
             relay: proxy::relay(is_https)?,
             url: ArcSwap::from_pointee(url.clone()),
-            located: stop.child_token(),
-            profile: ArcSwapOption::empty(),
+            resolved: stop.child_token(),
+            client: ArcSwapOption::empty(),
             is_down: false.into(),
             monitor,
         });
@@ -77,7 +60,7 @@ impl MediaServer {
                 let following = server.clone().follow_srv(Discovery::new(&settings.dns)?, name, url);
                 tokio::spawn(stop.clone().run_until_cancelled_owned(following));
             }
-            None => server.located.cancel(),
+            None => server.resolved.cancel(),
         }
         tokio::spawn(stop.clone().run_until_cancelled_owned(server.clone().keep_probing()));
         Ok(server)
@@ -88,21 +71,21 @@ impl MediaServer {
     }
 
     pub async fn flavour(&self) -> Result<Flavour, Refusal> {
-        Ok(self.profile().await?.flavour)
+        Ok(self.client().await?.flavour)
     }
 
     async fn url(&self) -> Arc<Url> {
-        self.located.cancelled().await;
+        self.resolved.cancelled().await;
         self.url.load_full()
     }
 
-    async fn follow_srv(self: Arc<Self>, discovery: Discovery, name: String, written: Url) {
-        srv::follow(&discovery, &name, &self.monitor, &self.located, |endpoints| {
-            if let Some(url) = endpoints.iter().find_map(|endpoint| endpoint.in_url(&written)) {
+    async fn follow_srv(self: Arc<Self>, discovery: Discovery, name: String, configured: Url) {
+        let on_change = |endpoints: &[Endpoint]| {
+            if let Some(url) = endpoints.iter().find_map(|endpoint| endpoint.in_url(&configured)) {
                 self.url.store(url.into());
             }
-        })
-        .await;
+        };
+        discovery.follow(&name, &self.monitor, &self.resolved, on_change).await;
     }
 
     async fn keep_probing(self: Arc<Self>) {
@@ -112,66 +95,32 @@ impl MediaServer {
         }
     }
 
-    /// After an outage it is asked afresh: another kind of server may have taken the address.
-    async fn profile(&self) -> Result<Arc<Profile>, Refusal> {
-        match self.profile.load_full().filter(|_| !self.is_down()) {
-            Some(profile) => Ok(profile),
-            None => self.probe().await,
+    /// After an outage or a move, the server is probed again: it may now be of the other flavour.
+    async fn client(&self) -> Result<Arc<Client>, Refusal> {
+        match self.client.load_full() {
+            Some(client) if !self.is_down() && client.origin == origin(&self.url.load()) => Ok(client),
+            _ => self.probe().await,
         }
     }
 
-    async fn probe(&self) -> Result<Arc<Profile>, Refusal> {
-        let profile = Arc::new(self.ask_for_profile().await.map_err(|cause| self.went_down(cause))?);
-        if self.profile.swap(Some(profile.clone())).as_ref() != Some(&profile) {
-            tracing::info!(kind = ?profile.flavour, "found the media server");
+    async fn probe(&self) -> Result<Arc<Client>, Refusal> {
+        let client = match Client::connect(self.http.clone(), &*self.url().await).await {
+            Ok(client) => Arc::new(client),
+            Err(Error::Unreachable(cause)) => return Err(self.mark_down(cause)),
+            Err(error) => return Err(self.mark_down(format!("it {error}; check Emby.url"))),
+        };
+        let earlier = self.client.swap(Some(client.clone()));
+        if earlier.is_none_or(|earlier| earlier.flavour != client.flavour) {
+            tracing::info!(kind = ?client.flavour, "found the media server");
         }
         self.is_down.store(false, Ordering::Relaxed);
         self.monitor.set_health("media_server", "Emby.url", None);
-        Ok(profile)
+        Ok(client)
     }
 
-    fn went_down(&self, cause: String) -> Refusal {
+    fn mark_down(&self, cause: String) -> Refusal {
         self.is_down.store(true, Ordering::Relaxed);
         self.monitor.set_health("media_server", "Emby.url", Some(cause.clone()));
         Refusal::ServerDown(cause)
     }
-
-    async fn ask_for_profile(&self) -> Result<Profile, String> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "PascalCase")]
-        struct PublicInfo {
-            product_name: Option<String>,
-            version: String,
-        }
-        let url = self.url().await;
-        let ask = async |base: &str| {
-            let url = format!("{}{base}/System/Info/Public", origin(&url));
-            self.calls
-                .get(url)
-                .header(header::ACCEPT, "application/json")
-                .send()
-                .await
-                .map_err(client::describe)
-        };
-        let mut base = url.path().trim_end_matches('/').to_owned();
-        let mut response = ask(&base).await?;
-        if let Some(own_base) = client::base_in_redirect(&response) {
-            base = own_base;
-            response = ask(&base).await?;
-        }
-        if !response.status().is_success() {
-            return Err(format!("/System/Info/Public answered {}; check Emby.url", response.status()));
-        }
-        let body = client::read_reply(response).await.map_err(|error| error.to_string())?;
-        let info: PublicInfo = serde_json::from_slice(&body)
-            .map_err(|_| "what answers is neither Emby nor Jellyfin; check Emby.url".to_owned())?;
-        // Emby names no product and has versions of four parts.
-        let is_jellyfin = info.product_name.is_some_and(|name| name.contains("Jellyfin"))
-            || info.version.split('.').count() == 3;
-        Ok(Profile { flavour: if is_jellyfin { Flavour::Jellyfin } else { Flavour::Emby }, base })
-    }
-}
-
-fn origin(url: &Url) -> &str {
-    &url[..url::Position::BeforePath]
 }

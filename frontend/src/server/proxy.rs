@@ -1,6 +1,5 @@
-//! Passing a request through to the media server, with both bodies streamed and websockets joined.
+//! Passing a request through to the media server, with both bodies streamed and websockets tunnelled.
 
-use std::error::Error;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,15 +12,17 @@ use hyper::upgrade::OnUpgrade;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use shared::client::root_cause;
+use shared::media_server::origin;
 use url::Url;
 
-use super::{MediaServer, origin};
+use super::MediaServer;
 use crate::refusal::Refusal;
 use crate::request::Client;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Until the answer begins. It covers an upload, and the start of a transcode on a sleeping disk.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(600);
+/// Until the response begins. It covers an upload, and the start of a transcode on a sleeping disk.
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(600);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 32;
 /// The most that is read ahead for a client that has stopped reading.
@@ -65,38 +66,38 @@ impl MediaServer {
         client: &Client,
     ) -> Result<http::Response<Incoming>, Refusal> {
         let url = self.url().await;
-        let is_websocket = request.headers.get(header::UPGRADE).is_some_and(names_websocket);
+        let is_websocket = request.headers.get(header::UPGRADE).is_some_and(is_websocket_upgrade);
         let upgrade = request.extensions.remove::<OnUpgrade>().filter(|_| is_websocket);
         drop_hop_by_hop(&mut request.headers, upgrade.is_some());
-        name_client(&mut request, client, &url);
+        set_forwarding_headers(&mut request, client, &url);
         request.uri =
-            address(&url, &request).parse().map_err(|_| Refusal::Malformed("its URL is not valid"))?;
+            server_url(&url, &request).parse().map_err(|_| Refusal::Malformed("its URL is not valid"))?;
         request.version = Version::HTTP_11;
 
         let sent = self.relay.request(http::Request::from_parts(request, body));
-        let mut response = match tokio::time::timeout(ANSWER_TIMEOUT, sent).await {
+        let mut response = match tokio::time::timeout(RESPONSE_TIMEOUT, sent).await {
             Ok(Ok(response)) => response,
-            Ok(Err(error)) if error.is_connect() => return Err(self.went_down(root_cause(&error))),
+            Ok(Err(error)) if error.is_connect() => return Err(self.mark_down(root_cause(&error))),
             Ok(Err(error)) => return Err(Refusal::ServerDown(root_cause(&error))),
             Err(_) => return Err(Refusal::ServerDown("timed out".to_owned())),
         };
         let upgrade = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS);
         drop_hop_by_hop(response.headers_mut(), upgrade.is_some());
-        keep_redirect_here(response.headers_mut(), &url);
+        make_redirect_relative(response.headers_mut(), &url);
         *response.version_mut() = Version::HTTP_11;
         if let Some(upgrade) = upgrade {
-            tokio::spawn(join(upgrade, hyper::upgrade::on(&mut response)));
+            tokio::spawn(tunnel(upgrade, hyper::upgrade::on(&mut response)));
         }
         Ok(response)
     }
 }
 
-fn names_websocket(value: &HeaderValue) -> bool {
+fn is_websocket_upgrade(value: &HeaderValue) -> bool {
     value.as_bytes().eq_ignore_ascii_case(b"websocket")
 }
 
 /// Players may write the server's base URL or leave it out.
-fn address(url: &Url, request: &Parts) -> String {
+fn server_url(url: &Url, request: &Parts) -> String {
     let base = url.path().trim_end_matches('/');
     let has_base = request.uri.path().split_at_checked(base.len()).is_some_and(|(start, rest)| {
         start.eq_ignore_ascii_case(base) && (rest.is_empty() || rest.starts_with('/'))
@@ -122,8 +123,8 @@ fn drop_hop_by_hop(headers: &mut HeaderMap, is_websocket: bool) {
     }
 }
 
-/// Tells the server who is asking. It trusts us, so a client's own claims must not reach it.
-fn name_client(request: &mut Parts, client: &Client, url: &Url) {
+/// Tells the server who is asking. It trusts these headers, so a client's own must not reach it.
+fn set_forwarding_headers(request: &mut Parts, client: &Client, url: &Url) {
     let scheme = client.scheme(request).unwrap_or("http");
     let host = request.uri.authority().and_then(|authority| authority.as_str().parse().ok());
     let headers = &mut request.headers;
@@ -153,8 +154,8 @@ fn name_client(request: &mut Parts, client: &Client, url: &Url) {
     }
 }
 
-/// A redirect to the server's own address would lead the client around us.
-fn keep_redirect_here(headers: &mut HeaderMap, url: &Url) {
+/// A redirect to the server's own address would make the client bypass the frontend.
+fn make_redirect_relative(headers: &mut HeaderMap, url: &Url) {
     let path =
         headers.get(header::LOCATION).and_then(|to| to.as_bytes().strip_prefix(origin(url).as_bytes()));
     let path = path.filter(|path| path.starts_with(b"/") && !path.starts_with(b"//"));
@@ -163,13 +164,9 @@ fn keep_redirect_here(headers: &mut HeaderMap, url: &Url) {
     }
 }
 
-async fn join(client: OnUpgrade, server: OnUpgrade) {
+async fn tunnel(client: OnUpgrade, server: OnUpgrade) {
     if let Ok((client, server)) = tokio::try_join!(client, server) {
         // An error only means that one side has gone.
         let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(server)).await;
     }
-}
-
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error).to_string()
 }

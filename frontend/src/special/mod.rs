@@ -1,4 +1,4 @@
-//! Special media: clips that play in the place of a film.
+//! Special media: clips that play instead of a film.
 //!
 //! Many players come back to the frontend for each seek, and must get the file that they began with. So the
 //! choice is made when a viewing starts, and kept in the store, where every frontend finds it.
@@ -16,14 +16,14 @@ use shared::store::Store;
 use shared::time::UnixTime;
 
 /// How long after its last request a viewing's choice is kept.
-const KEPT_FOR: Duration = Duration::from_secs(12 * 3600);
+const CHOICE_LIFE: Duration = Duration::from_secs(12 * 3600);
 /// Players read a file's start several times while they open it. After this, it is a new attempt.
-const CLIP_OPENING: Duration = Duration::from_secs(60);
-/// Without a play session, a read of the film's start after this much silence is a new viewing.
-const FILM_SILENCE: Duration = Duration::from_secs(600);
+const CLIP_OPEN_TIME: Duration = Duration::from_secs(60);
+/// Without a play session, a read of the film's start after this long with no request is a new viewing.
+const FILM_IDLE_TIME: Duration = Duration::from_secs(600);
 
-/// A request for a video, as far as it bears on the choice.
-pub struct Visit {
+/// The facts about a request for a video that the choice depends on.
+pub struct VideoRequest {
     /// Names the viewer's device, the item and the play session.
     pub viewing: String,
     pub has_session: bool,
@@ -32,21 +32,22 @@ pub struct Visit {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-enum Showing {
+enum Choice {
     Film { last_seen: UnixTime },
     Clip { began: UnixTime, path: TargetPath },
 }
 
-pub struct Specials {
+pub struct Clips {
     pub fallbacks: Fallbacks,
     windows: Vec<(Window, TargetPath)>,
     zone: TimeZone,
     store: Arc<Store>,
 }
 
-impl Specials {
+impl Clips {
     pub fn new(settings: &Settings, store: Arc<Store>) -> Self {
-        let (mut fallbacks, mut windows) = (Fallbacks::default(), Vec::new());
+        let mut fallbacks = Fallbacks::default();
+        let mut windows = Vec::new();
         for entry in &settings.special_medias {
             match entry.occasion().zip(entry.media_path.clone()) {
                 Some((Occasion::MediaMissing, clip)) => fallbacks.media_missing = Some(clip),
@@ -58,42 +59,51 @@ impl Specials {
         Self { fallbacks, windows, zone: settings.time_zone.0.clone(), store }
     }
 
-    /// The clip to play in the film's place, if any. A viewing is recorded even while no clip is set, since
+    /// The clip to play instead of the film, if any. A viewing is recorded even while no clip is set, since
     /// a reload may open or remove a window in the middle of it.
-    pub async fn clip_for(&self, visit: &Visit) -> Option<TargetPath> {
-        let key = format!("showing:{}", visit.viewing);
-        let earlier = self.store.get(&key).await.as_deref().and_then(Showing::read);
-        let showing = Showing::choose(earlier, visit, self.due(visit), UnixTime::now());
-        self.store.put(&key, &showing.write(), KEPT_FOR).await;
-        match showing {
-            Showing::Film { .. } => None,
-            Showing::Clip { path, .. } => Some(path),
+    pub async fn choose(&self, request: &VideoRequest) -> Option<TargetPath> {
+        let key = format!("showing:{}", request.viewing);
+        let earlier = self.store.get(&key).await.as_deref().and_then(Choice::read);
+        let choice = Choice::choose(earlier, request, self.current_clip(request), UnixTime::now());
+        self.store.put(&key, &choice.write(), CHOICE_LIFE).await;
+        match choice {
+            Choice::Film { .. } => None,
+            Choice::Clip { path, .. } => Some(path),
         }
     }
 
     /// Whether the choice can change with the time alone.
-    pub fn has_clips(&self) -> bool {
+    pub fn can_change(&self) -> bool {
         !self.windows.is_empty() || self.fallbacks.media_missing.is_some()
     }
 
-    fn due(&self, visit: &Visit) -> Option<&TargetPath> {
+    fn current_clip(&self, request: &VideoRequest) -> Option<&TargetPath> {
         let now = self.zone.to_datetime(jiff::Timestamp::now());
         let open = self.windows.iter().find(|(window, _)| calendar::is_open(window, now));
-        open.map(|(_, clip)| clip).or(self.fallbacks.media_missing.as_ref().filter(|_| visit.is_missing))
+        match open {
+            Some((_, clip)) => Some(clip),
+            None if request.is_missing => self.fallbacks.media_missing.as_ref(),
+            None => None,
+        }
     }
 }
 
-impl Showing {
-    fn choose(earlier: Option<Self>, visit: &Visit, due: Option<&TargetPath>, now: UnixTime) -> Self {
-        let is_start = visit.is_from_start
+impl Choice {
+    fn choose(
+        earlier: Option<Self>,
+        request: &VideoRequest,
+        clip: Option<&TargetPath>,
+        now: UnixTime,
+    ) -> Self {
+        let is_start = request.is_from_start
             && match &earlier {
                 None => true,
-                Some(Self::Clip { began, .. }) => now.since(*began) > CLIP_OPENING,
+                Some(Self::Clip { began, .. }) => now.since(*began) > CLIP_OPEN_TIME,
                 Some(Self::Film { last_seen }) => {
-                    visit.is_missing || !visit.has_session && now.since(*last_seen) > FILM_SILENCE
+                    request.is_missing || !request.has_session && now.since(*last_seen) > FILM_IDLE_TIME
                 }
             };
-        match (earlier, due) {
+        match (earlier, clip) {
             (_, Some(clip)) if is_start => Self::Clip { began: now, path: clip.clone() },
             (Some(clip @ Self::Clip { .. }), _) if !is_start => clip,
             _ => Self::Film { last_seen: now },
@@ -125,12 +135,13 @@ mod tests {
     fn clips<const N: usize>(has_session: bool, requests: [(u64, bool, bool); N]) -> [bool; N] {
         let (clip, mut kept) = (TargetPath::new("special/a b.mp4").unwrap(), None::<String>);
         requests.map(|(second, is_from_start, is_open)| {
-            let visit = Visit { viewing: String::new(), has_session, is_from_start, is_missing: false };
-            let earlier = kept.as_deref().and_then(Showing::read);
-            let showing =
-                Showing::choose(earlier, &visit, is_open.then_some(&clip), UnixTime::from_secs(second));
-            kept = Some(showing.write());
-            matches!(showing, Showing::Clip { path, .. } if path == clip)
+            let request =
+                VideoRequest { viewing: String::new(), has_session, is_from_start, is_missing: false };
+            let earlier = kept.as_deref().and_then(Choice::read);
+            let choice =
+                Choice::choose(earlier, &request, is_open.then_some(&clip), UnixTime::from_secs(second));
+            kept = Some(choice.write());
+            matches!(choice, Choice::Clip { path, .. } if path == clip)
         })
     }
 

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use moka::policy::EvictionPolicy;
+use sha2::{Digest, Sha256};
 
 use self::redis::Redis;
 use self::revocations::Revocations;
@@ -142,4 +143,14 @@ impl Store {
         let value = self.values.get(key)?;
         (value.expires > Instant::now()).then(|| value.text.to_string())
     }
+}
+
+/// A key that shows none of its parts, which may be secret.
+pub fn hashed_key(parts: &[&str]) -> String {
+    let mut hash = Sha256::new();
+    for part in parts {
+        hash.update((part.len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    hex::encode(&hash.finalize()[..16])
 }

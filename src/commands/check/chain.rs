@@ -1,25 +1,27 @@
-//! The way of a film: the media server, its path, a backend, the bytes, and the running frontend.
+//! Follows a film step by step: the media server, its path, a backend, the bytes, and the running frontend.
 
 use std::io;
 use std::time::Duration;
 
+use frontend::mapping::{Destination, Locator, PassReason, configured_nodes, possible_actions};
+use http::StatusCode;
 use shared::discovery::Discovery;
 use shared::link::{Keyring, Target};
-use shared::settings::{BaseUrl, LinkFormat, Role, Secret, Settings};
+use shared::media_server::Client;
+use shared::settings::{BaseUrl, LinkFormat, Role, RuleAction, Secret, Settings};
 use shared::strm::{self, StrmTarget};
-use shared::{client, remote};
+use shared::{client, media_type};
 
 use super::node::Node;
 use super::report::Report;
-use super::route::{self, Route};
-use super::{host, redirect, samples, trial, written};
-use crate::catalogue::{Catalogue, Item};
-use crate::service::listening_at;
+use super::samples::{self, Sample};
+use super::{host, offline, redirect, trial};
 
 /// For the first bytes from a sleeping disk or a slow provider.
 const TIMEOUT: Duration = Duration::from_secs(70);
+const API_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub struct Wishes {
+pub struct Options {
     pub token: Option<Secret>,
     pub item: Option<String>,
     pub frontend: Option<BaseUrl>,
@@ -30,7 +32,8 @@ struct Chain<'a> {
     settings: &'a Settings,
     keys: Keyring,
     client: reqwest::Client,
-    /// This host's process, or a trial backend in its place.
+    api_client: reqwest::Client,
+    /// This host's process, or a trial backend that replaces it.
     local: Node,
     is_running: bool,
 }
@@ -39,13 +42,13 @@ pub async fn check(
     report: &mut Report,
     settings: &Settings,
     role: Role,
-    wishes: &Wishes,
+    options: &Options,
 ) -> anyhow::Result<()> {
     let builder = || client::builder().timeout(TIMEOUT);
     let mut local = Node {
         // A certificate names the public host, not this address.
         client: builder().tls_danger_accept_invalid_certs(true).build()?,
-        url: listening_at(settings.server.address(role), settings.clone()).local_url(),
+        url: settings.server.local_url(role),
         format: LinkFormat::Reelgate,
     };
     let is_running = local.health().await.is_ok();
@@ -53,30 +56,33 @@ pub async fn check(
         let finding = format!("Reelgate is not running on {}", settings.server.address(role));
         report.warn("process", finding, "The settings are tried without it. Check again once it runs.");
     }
-    let _scratch;
+    let _state_dir;
     if !is_running && role.has_backend() {
         match trial::start(settings).await {
-            Ok(started) => (local.url, _scratch) = started,
+            Ok(started) => (local.url, _state_dir) = started,
             Err(error) => {
                 report.fail("backend", format!("it cannot start: {error:#}"), "");
                 return Ok(());
             }
         }
     }
+    let client = builder().build()?;
+    let api_client = builder().timeout(API_TIMEOUT).build()?;
     let mut chain =
-        Chain { report, settings, keys: settings.keyring(), client: builder().build()?, local, is_running };
-    let has_own = role.has_backend() && (!is_running || chain.local.check(chain.report, &chain.keys).await);
-    if has_own {
+        Chain { report, settings, keys: settings.keyring(), client, api_client, local, is_running };
+    let has_backend =
+        role.has_backend() && (!is_running || chain.local.check(chain.report, &chain.keys).await);
+    if has_backend {
         chain.sources().await?;
     }
-    let followed_items = role.has_frontend() && chain.items(role, has_own, wishes).await;
-    if has_own && !followed_items {
+    let followed_items = role.has_frontend() && chain.items(role, has_backend, options).await;
+    if has_backend && !followed_items {
         chain.files().await;
     }
     Ok(())
 }
 
-impl<'a> Chain<'a> {
+impl Chain<'_> {
     async fn sources(&mut self) -> io::Result<()> {
         for (name, outcome) in backend::library::check_sources(self.settings).await? {
             match outcome {
@@ -99,84 +105,81 @@ impl<'a> Chain<'a> {
         }
     }
 
-    /// Tells whether there was any to follow.
-    async fn items(&mut self, role: Role, has_own: bool, wishes: &Wishes) -> bool {
-        let catalogue = self.media_server().await;
-        let items = match (&catalogue, &wishes.token) {
-            (Some(catalogue), Some(token)) => {
-                samples::items(self.report, catalogue, token, wishes.item.as_deref()).await
+    /// False if there was no item to follow.
+    async fn items(&mut self, role: Role, has_backend: bool, options: &Options) -> bool {
+        let server = self.media_server().await;
+        let token = options.token.as_ref().map(Secret::expose);
+        let mut samples = Vec::new();
+        match (&server, token) {
+            (Some(server), Some(token)) => {
+                samples = samples::items(self.report, server, token, options.item.as_deref()).await;
             }
             (Some(_), None) => {
-                self.report.warn(
-                    "API key",
-                    "there is none, so no item is followed",
-                    "Set Emby.apiKey, or pass --token.",
-                );
-                Vec::new()
+                let advice = "Set Emby.apiKey, or pass --token.";
+                self.report.warn("API key", "there is none, so no item is followed", advice);
             }
-            (None, _) => Vec::new(),
-        };
-        let routes = self.routes(role, has_own).await;
-        let (mut unmapped, mut played) = (Vec::new(), None);
-        for item in &items {
-            match self.follow(item, &routes).await {
+            (None, _) => {}
+        }
+        let backends = self.working_backends(role, has_backend).await;
+        let mut unmapped = Vec::new();
+        let mut played = None;
+        for sample in &samples {
+            match self.follow(sample, &backends).await {
                 Outcome::Unmapped(path) => unmapped.push(path),
-                Outcome::Played => played = played.or(Some(item)),
+                Outcome::Played => played = played.or(Some(sample)),
                 Outcome::Reported => {}
             }
         }
-        self.unmapped(&unmapped, unmapped.len() == items.len());
-        if let (Some(catalogue), Some(token), Some(item)) = (&catalogue, &wishes.token, played) {
-            let own = || (&self.local.client, self.local.url.trim_end_matches("/stream"));
-            let public = wishes.frontend.as_ref().map(|url| (&self.client, url.as_str()));
-            if let Some((client, base)) = public.or(self.is_running.then(own)) {
-                let request = catalogue.with_token(client.get(item.stream_url(base)), token);
-                redirect::check(self.report, request, &self.keys, base, &item.name).await;
-            }
+        self.report_unmapped(&unmapped, unmapped.len() == samples.len());
+        if let (Some(server), Some(token), Some(sample)) = (&server, token, played) {
+            let (http, frontend) = match &options.frontend {
+                Some(url) => (&self.client, url.as_str()),
+                None if self.is_running => (&self.local.client, self.local.url.trim_end_matches("/stream")),
+                None => return true,
+            };
+            let request = server.with_token(http.get(format!("{frontend}{}", sample.stream_route)), token);
+            let actions =
+                possible_actions(&self.settings.frontend.rules, &sample.media, Some(client::USER_AGENT));
+            redirect::check(self.report, &self.keys, request, &actions, frontend, &sample.name).await;
         }
-        !items.is_empty()
+        !samples.is_empty()
     }
 
-    async fn media_server(&mut self) -> Option<Catalogue> {
-        let (written, srv) = (self.settings.emby.base_url()?, self.settings.emby.srv.as_deref());
-        let url = self.addresses("media server", &written, srv).await.into_iter().next()?;
-        let opened = Catalogue::open(&url).await;
-        match &opened {
-            Ok(catalogue) => self.report.ok("media server", format!("{} at {url}", catalogue.product())),
-            Err(fault) => self.report.fail(
-                "media server",
-                format!("{url} {fault}"),
-                "Start the media server, or correct Emby.url and Emby.port. In a container, 127.0.0.1 is the container.",
-            ),
+    async fn media_server(&mut self) -> Option<Client> {
+        let emby = &self.settings.emby;
+        let urls = self.addresses("media server", &emby.base_url()?, emby.srv.as_deref()).await;
+        let url = urls.first()?;
+        let connected = Client::connect(self.api_client.clone(), &url.parse().ok()?).await;
+        let advice = "Start the media server, or correct Emby.url and Emby.port. \
+                      In a container, 127.0.0.1 is the container.";
+        match &connected {
+            Ok(api) => self.report.ok("media server", format!("{:?} {} at {url}", api.flavour, api.version)),
+            Err(error) => self.report.fail("media server", format!("{url} {error}"), advice),
         }
-        opened.ok()
+        connected.ok()
     }
 
-    async fn routes(&mut self, role: Role, has_own: bool) -> Vec<Route<'a>> {
-        // With one backend and `reelgate run`, its URL leads to this very process.
-        let is_only_own = role.has_backend() && self.settings.backends.is_empty();
-        let mut routes = Vec::new();
-        for written in self.settings.backend_nodes() {
+    /// For each backend in the settings, the addresses at which its links work.
+    async fn working_backends(&mut self, role: Role, has_backend: bool) -> Vec<Vec<Node>> {
+        // With one backend and `reelgate run`, its URL leads to this process, which a trial backend replaces.
+        let uses_trial = !self.is_running && role.has_backend() && self.settings.backends.is_empty();
+        let mut backends = Vec::new();
+        for entry in self.settings.backend_nodes() {
             let mut working = Vec::new();
-            match written.url.as_ref().filter(|_| self.is_running || !is_only_own) {
-                None => working.extend(has_own.then(|| self.local.clone())),
-                Some(base) => {
-                    for url in self
-                        .addresses(
-                            "backend",
-                            written.internal_url.as_ref().unwrap_or(base),
-                            written.srv.as_deref(),
-                        )
-                        .await
-                    {
-                        let node = Node { client: self.client.clone(), url, format: written.link_format };
-                        working.extend(node.check(self.report, &self.keys).await.then_some(node));
+            if !uses_trial && let Some(public_url) = &entry.url {
+                let base = entry.internal_url.as_ref().unwrap_or(public_url);
+                for url in self.addresses("backend", base, entry.srv.as_deref()).await {
+                    let node = Node { client: self.client.clone(), url, format: entry.link_format };
+                    if node.check(self.report, &self.keys).await {
+                        working.push(node);
                     }
                 }
+            } else if has_backend {
+                working.push(self.local.clone());
             }
-            routes.push(Route { written, working });
+            backends.push(working);
         }
-        routes
+        backends
     }
 
     /// `base`, or what its SRV name stands for.
@@ -189,42 +192,42 @@ impl<'a> Chain<'a> {
         urls.map(|url| url.as_str().trim_end_matches('/').to_owned()).collect()
     }
 
-    async fn follow(&mut self, item: &Item, routes: &[Route<'_>]) -> Outcome {
-        let (name, path) = (&item.name, &item.media_sources[0].path);
-        let targets = match strm::parse_reported(path) {
-            Ok(StrmTarget::Local(path)) => {
-                let targets = route::for_path(routes, self.settings, &path);
-                if targets.is_empty() {
-                    return Outcome::Unmapped(path);
-                }
-                self.report.ok("item", format!("{name} is {path}"));
-                targets
-            }
-            Ok(StrmTarget::Remote(url)) => {
-                self.report.ok("item", format!("{name} is a URL"));
-                route::for_url(routes, &self.keys, url)
-            }
-            // `smb://` and the like can be mapped. They can also hold a password, so they are not shown.
-            Ok(StrmTarget::Foreign) => {
-                let is_share = !remote::is_http(path);
-                let targets =
-                    if is_share { route::for_path(routes, self.settings, path) } else { Vec::new() };
-                let kind = match targets.is_empty() {
-                    true => "a stream that the media server plays itself",
-                    false => "on a mapped share",
-                };
-                self.report.ok("item", format!("{name} is {kind}"));
-                targets
-            }
-            Err(error) => {
+    /// Maps an item as the frontend does, and reads it from each backend that should have it.
+    async fn follow(&mut self, sample: &Sample, backends: &[Vec<Node>]) -> Outcome {
+        let Sample { name, media, .. } = sample;
+        if !possible_actions(&self.settings.frontend.rules, media, None).contains(&RuleAction::Redirect) {
+            self.report.ok("item", format!("{name} is never redirected, because of Frontend.rules"));
+            return Outcome::Reported;
+        }
+        let nodes = configured_nodes(self.settings);
+        let destination = Locator { settings: self.settings, keys: &self.keys, nodes: &nodes }.locate(media);
+        // Only a local path is printed. A URL, or the address of a share, can hold a password.
+        let description = match (&destination, strm::parse_reported(media.source_path())) {
+            (_, Err(error)) => {
                 self.report.fail("item", format!("{name}: {error}"), "Put one URL or path in the strm file.");
-                Vec::new()
+                return Outcome::Reported;
             }
+            (Destination::MediaServer(PassReason::Unmapped), Ok(StrmTarget::Local(path))) => {
+                return Outcome::Unmapped(path);
+            }
+            (Destination::MediaServer(reason), _) => format!("left to the media server: {reason}"),
+            (Destination::Upstream(_), _) => "a URL that viewers are sent straight to".to_owned(),
+            (_, Ok(StrmTarget::Local(path))) => path,
+            (_, Ok(StrmTarget::Remote(_))) => "a URL".to_owned(),
+            (_, Ok(StrmTarget::Foreign)) => "on a mapped share".to_owned(),
         };
+        self.report.ok("item", format!("{name} is {description}"));
+        let ranked = match destination {
+            Destination::MediaServer(_) => return Outcome::Reported,
+            Destination::Upstream(_) => return Outcome::Played,
+            Destination::Backend { ranked, .. } => ranked,
+        };
+        // Only the backends that match the path best are expected to have the file.
+        let best = ranked.iter().map(|candidate| candidate.closeness).max();
         let mut outcome = Outcome::Reported;
-        for (route, target) in targets {
-            for node in &route.working {
-                if self.read(node, &target).await {
+        for candidate in ranked.iter().filter(|candidate| Some(candidate.closeness) == best) {
+            for node in &backends[candidate.node.index] {
+                if self.read(node, &candidate.target).await {
                     outcome = Outcome::Played;
                 }
             }
@@ -232,18 +235,18 @@ impl<'a> Chain<'a> {
         outcome
     }
 
-    /// Leaving one library to the media server can be meant. Leaving them all is not.
-    fn unmapped(&mut self, paths: &[String], is_all: bool) {
-        let prefixes = written::prefixes(self.settings).join(", ");
+    /// One unmapped library can be intended, and is a warning. If all are unmapped, the check fails.
+    fn report_unmapped(&mut self, paths: &[String], is_all: bool) {
+        let prefixes = offline::prefixes(self.settings).join(", ");
         for path in paths {
             let finding = format!("no prefix matches {path}, so the media server plays it itself");
-            let cure = format!(
+            let advice = format!(
                 "Name its library's folder in Backend.storageBasePath or Frontend.pathMap. Mapped now: [{prefixes}]."
             );
             if is_all {
-                self.report.fail("path", finding, cure)
+                self.report.fail("path", finding, advice)
             } else {
-                self.report.warn("path", finding, cure)
+                self.report.warn("path", finding, advice)
             }
         }
     }
@@ -253,15 +256,20 @@ impl<'a> Chain<'a> {
             Target::Path(path) => path.to_string(),
             Target::Remote(_) => target.file_name(),
         };
-        let place = if node.url == self.local.url { "this host's backend" } else { &node.url };
+        let backend = if node.url == self.local.url { "this host's backend" } else { &node.url };
         let read = node.fetch(&node.link(&self.keys, target, self.settings.link_life.0)).await;
+        let is_strm_file = matches!(target, Target::Path(_)) && media_type::is_strm(&name);
         match &read {
-            Ok(length) => self.report.ok("file", format!("{name} ({length}) streams from {place}")),
-            Err(refusal) => self.report.fail(
-                "file",
-                format!("{name} cannot be read: {place} {}", refusal.cause),
-                refusal.cure(target),
-            ),
+            Ok(Some(length)) => self.report.ok("file", format!("{name} ({length}) streams from {backend}")),
+            Ok(None) => self.report.ok("file", format!("{name} (unknown length) streams from {backend}")),
+            Err(error) if is_strm_file && error.status == Some(StatusCode::UNSUPPORTED_MEDIA_TYPE) => {
+                let reason = PassReason::UnsupportedStrm;
+                self.report.ok("file", format!("{name} is left to the media server: {reason}"));
+            }
+            Err(error) => {
+                let finding = format!("{name} cannot be read: {backend} {}", error.cause);
+                self.report.fail("file", finding, error.advice(target));
+            }
         }
         read.is_ok()
     }

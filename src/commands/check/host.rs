@@ -15,7 +15,7 @@ const DISK_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub async fn check(report: &mut Report, settings: &Settings, role: Role) {
     match settings.server.tls.as_ref().map(Certificate::load) {
-        Some(Ok(_)) => report.ok("certificate", "it loads, and the key is its own"),
+        Some(Ok(_)) => report.ok("certificate", "it loads, and the key matches it"),
         Some(Err(error)) => report.fail("certificate", error, "Name a PEM chain and its key in Server.tls."),
         None => {}
     }
@@ -81,7 +81,7 @@ pub async fn on_disk<T: Send + 'static>(
     tokio::time::timeout(DISK_TIMEOUT, tokio::task::spawn_blocking(job)).await??
 }
 
-/// Leaves nothing behind. A folder that is not there yet is judged by the one that it would be made in.
+/// Leaves nothing behind. A folder that is not there yet is tested through its nearest existing parent.
 fn try_writing(dir: &Path) -> io::Result<()> {
     tempfile::tempfile_in(dir.ancestors().find(|above| above.exists()).unwrap_or(dir)).map(drop)
 }

@@ -3,12 +3,11 @@
 mod chain;
 mod host;
 mod node;
+mod offline;
 mod redirect;
 mod report;
-mod route;
 mod samples;
 mod trial;
-mod written;
 
 use std::path::Path;
 
@@ -23,9 +22,9 @@ pub struct Args {
     /// Only validate the settings; ask no server and read no folder
     #[arg(long)]
     offline: bool,
-    /// The command that will serve with these settings [default: judged from them]
+    /// The command that will serve with these settings [default: guessed from them]
     #[arg(long, value_name = "COMMAND")]
-    role: Option<Serving>,
+    role: Option<ServeCommand>,
     /// The frontend as viewers reach it, such as https://tv.example
     #[arg(long, value_name = "URL")]
     frontend: Option<BaseUrl>,
@@ -38,7 +37,7 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Serving {
+enum ServeCommand {
     Run,
     Frontend,
     Backend,
@@ -47,19 +46,19 @@ enum Serving {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let file = args.config.file.as_deref();
     let role = match args.role {
-        Some(Serving::Run) => Role::Both,
-        Some(Serving::Frontend) => Role::Frontend,
-        Some(Serving::Backend) => Role::Backend,
+        Some(ServeCommand::Run) => Role::Both,
+        Some(ServeCommand::Frontend) => Role::Frontend,
+        Some(ServeCommand::Backend) => Role::Backend,
         None => likely_role(file)?,
     };
     let settings = Settings::load(file, role)?;
     let mut report = Report::default();
-    written::check(&mut report, &settings, role, args.frontend.as_ref());
+    offline::check(&mut report, &settings, role, args.frontend.as_ref());
     if !args.offline {
         host::check(&mut report, &settings, role).await;
         let token = args.token.as_deref().map(Secret::from).or(settings.emby.api_key.clone());
-        let wishes = chain::Wishes { token, item: args.item, frontend: args.frontend };
-        chain::check(&mut report, &settings, role, &wishes).await?;
+        let options = chain::Options { token, item: args.item, frontend: args.frontend };
+        chain::check(&mut report, &settings, role, &options).await?;
     }
     report.conclude()
 }

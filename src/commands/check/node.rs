@@ -28,8 +28,8 @@ pub struct Node {
     pub format: LinkFormat,
 }
 
-/// Why no bytes came.
-pub struct Refusal {
+/// Why a link gave no bytes.
+pub struct FetchError {
     pub status: Option<StatusCode>,
     pub cause: String,
 }
@@ -37,16 +37,16 @@ pub struct Refusal {
 impl Node {
     /// The time by its clock, if it is Reelgate that answers.
     pub async fn health(&self) -> Result<Option<SystemTime>, String> {
-        let asked =
-            self.client.get(format!("{}{HEALTH_PATH}", self.url)).timeout(HEALTH_TIMEOUT).send().await;
-        let response = asked.map_err(|error| format!("does not answer: {}", client::describe(error)))?;
-        let (status, date) = (response.status(), response.headers().get(DATE).cloned());
-        let is_well = match self.format {
+        let request = self.client.get(format!("{}{HEALTH_PATH}", self.url)).timeout(HEALTH_TIMEOUT);
+        let response = request.send().await.map_err(no_response)?;
+        let status = response.status();
+        let date = response.headers().get(DATE).cloned();
+        let is_healthy = match self.format {
             LinkFormat::Reelgate => status.is_success() && json_field(response, "status").await.is_some(),
-            // It has no such route.
+            // PiliPili has no health route.
             LinkFormat::PiliPili => !status.is_server_error(),
         };
-        if !is_well {
+        if !is_healthy {
             return Err(format!("answers {status}, and not as Reelgate would"));
         }
         Ok(date.and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok()))
@@ -58,19 +58,21 @@ impl Node {
         let time = match self.health().await {
             Ok(time) => time,
             Err(fault) => {
-                let cure =
+                let advice =
                     "Start `reelgate backend` there, or correct Backend.url, the proxy or the firewall.";
-                report.fail("backend", format!("{url} {fault}"), cure);
+                report.fail("backend", format!("{url} {fault}"), advice);
                 return false;
             }
         };
         report.ok("backend", format!("{url} answers"));
-        match time.map(|time| {
-            time.elapsed().map_or_else(|ahead| (ahead.duration(), "ahead"), |gap| (gap, "behind"))
-        }) {
-            Some((gap, way)) if gap > MAX_CLOCK_GAP => report.fail(
+        let difference = time.map(|time| match time.elapsed() {
+            Ok(gap) => (gap, "behind"),
+            Err(ahead) => (ahead.duration(), "ahead"),
+        });
+        match difference {
+            Some((gap, direction)) if gap > MAX_CLOCK_GAP => report.fail(
                 "clock",
-                format!("the clocks differ: {url} is {} s {way}", gap.as_secs()),
+                format!("the clocks differ: {url} is {} s {direction}", gap.as_secs()),
                 "Turn on time synchronisation on both hosts, as with `timedatectl set-ntp true`.",
             ),
             Some(_) => report.ok("clock", "the backend's agrees with this host's"),
@@ -78,13 +80,15 @@ impl Node {
                 report.warn("clock", format!("{url} sends no Date header"), "Compare the clocks by hand.")
             }
         }
-        match self.probe(keys).await {
-            Err(Refusal { status: Some(StatusCode::UNAUTHORIZED), cause }) => {
-                let cure = "Put the same Encipher in both files, then reload both with SIGHUP.";
-                report.fail("secret", format!("the secrets differ: {url} {cause}"), cure);
+        // The file does not exist, but a backend checks the signature before it looks.
+        let probe = Target::Path(TargetPath::new(PROBE_NAME).unwrap_or_default());
+        match self.fetch(&self.link(keys, &probe, PROBE_LINK_LIFE)).await {
+            Err(FetchError { status: Some(StatusCode::UNAUTHORIZED), cause }) => {
+                let advice = "Put the same Encipher in both files, then reload both with SIGHUP.";
+                report.fail("secret", format!("the secrets differ: {url} {cause}"), advice);
                 false
             }
-            Err(Refusal { status: None, cause }) => {
+            Err(FetchError { status: None, cause }) => {
                 report.fail("secret", format!("{url} {cause}"), "See the backend's log.");
                 false
             }
@@ -92,15 +96,6 @@ impl Node {
                 report.ok("secret", "the backend accepts links signed with this Encipher");
                 true
             }
-        }
-    }
-
-    /// Asks for a file that is not there, which a backend tells only to whoever has its secret.
-    async fn probe(&self, keys: &Keyring) -> Result<(), Refusal> {
-        let path = TargetPath::new(PROBE_NAME).unwrap_or_default();
-        match self.fetch(&self.link(keys, &Target::Path(path), PROBE_LINK_LIFE)).await {
-            Ok(_) | Err(Refusal { status: Some(StatusCode::NOT_FOUND), .. }) => Ok(()),
-            Err(refusal) => Err(refusal),
         }
     }
 
@@ -114,33 +109,40 @@ impl Node {
         }
     }
 
-    /// Reads the first bytes behind a link, and gives the file's length.
-    pub async fn fetch(&self, link: &str) -> Result<Size, Refusal> {
-        let broken = |cause| Refusal { status: None, cause: format!("does not answer: {cause}") };
-        let asked = self.client.get(link).header(RANGE, FIRST_BYTES).send().await;
-        let response = asked.map_err(|error| broken(client::describe(error)))?;
+    /// Reads the first bytes behind a link, and gives the file's length if the backend knows it.
+    pub async fn fetch(&self, link: &str) -> Result<Option<Size>, FetchError> {
+        let broken = |cause| FetchError { status: None, cause };
+        let sent = self.client.get(link).header(RANGE, FIRST_BYTES).send().await;
+        let mut response = sent.map_err(|error| broken(no_response(error)))?;
         let range = response.headers().get(CONTENT_RANGE).and_then(|range| range.to_str().ok());
         let length = range.and_then(|range| range.rsplit_once('/')?.1.parse().ok());
         match (response.status(), length) {
             (StatusCode::PARTIAL_CONTENT, Some(length)) => {
-                client::read_reply(response).await.map_err(|error| broken(error.to_string()))?;
-                Ok(Size(length))
+                client::read_reply(response)
+                    .await
+                    .map_err(|error| broken(format!("does not answer: {error}")))?;
+                Ok(Some(Size(length)))
             }
-            _ => Err(Refusal::of(response).await),
+            // The backend cannot serve ranges of a URL whose length the provider does not tell.
+            (StatusCode::OK, _) if response.content_length().is_none() => {
+                response.chunk().await.map_err(|error| broken(no_response(error)))?;
+                Ok(None)
+            }
+            _ => Err(FetchError::of(response).await),
         }
     }
 }
 
-impl Refusal {
+impl FetchError {
     pub async fn of(response: Response) -> Self {
         let status = response.status();
-        // A success that is not the one hoped for may be a whole film, and is left unread.
-        let said = if status.is_success() { None } else { json_field(response, "error").await };
-        let said = said.map(|said| format!(" ({said})")).unwrap_or_default();
-        Self { status: Some(status), cause: format!("answers {}{said}", status.as_u16()) }
+        // An unexpected success may be a whole film, so its body is not read.
+        let message = if status.is_success() { None } else { json_field(response, "error").await };
+        let message = message.map(|message| format!(" ({message})")).unwrap_or_default();
+        Self { status: Some(status), cause: format!("answers {}{message}", status.as_u16()) }
     }
 
-    pub fn cure(&self, target: &Target) -> &'static str {
+    pub fn advice(&self, target: &Target) -> &'static str {
         match (self.status.map(|status| status.as_u16()), target) {
             (Some(401), _) => {
                 "Compare Encipher and the clocks, and see that PlayURLMaxAliveTime is not too short."
@@ -150,7 +152,7 @@ impl Refusal {
             }
             (Some(416), _) => "The file is empty. Replace it, or follow another with --item.",
             (_, Target::Remote(_)) => {
-                "See that the backend's host can open the strm's URL, and that Upstreams.allowedHosts admits it."
+                "See that the backend's host can open the strm's URL, and that Upstreams.allowedHosts allows it."
             }
             (Some(404), _) => {
                 "The path must exist below StorageBasePath or begin with a source's name. Correct the mapping, \
@@ -163,6 +165,10 @@ impl Refusal {
             _ => "The backend's log and status page name the cause.",
         }
     }
+}
+
+pub fn no_response(error: reqwest::Error) -> String {
+    format!("does not answer: {}", client::describe(error))
 }
 
 async fn json_field(response: Response, name: &str) -> Option<String> {

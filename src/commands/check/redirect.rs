@@ -1,34 +1,52 @@
 //! The running frontend, asked as a player would ask it.
 
-use reqwest::RequestBuilder;
+use http::StatusCode;
+use reqwest::{RequestBuilder, Response};
 use shared::client;
 use shared::link::{Keyring, LinkError, Unverified};
+use shared::settings::RuleAction;
 use shared::time::UnixTime;
 
-use super::node::Refusal;
+use super::node::{FetchError, no_response};
 use super::report::Report;
 
-pub async fn check(report: &mut Report, request: RequestBuilder, keys: &Keyring, base: &str, name: &str) {
-    match ask(request, keys).await {
+/// `actions` is what `Frontend.rules` may do with this request.
+pub async fn check(
+    report: &mut Report,
+    keys: &Keyring,
+    request: RequestBuilder,
+    actions: &[RuleAction],
+    base: &str,
+    name: &str,
+) {
+    let may_be_by_rule = |status: StatusCode| {
+        (status.is_success() && actions.contains(&RuleAction::Pass))
+            || (status == StatusCode::FORBIDDEN && actions.contains(&RuleAction::Refuse))
+    };
+    let sent = request.send().await;
+    if sent.as_ref().is_ok_and(|response| may_be_by_rule(response.status())) {
+        let finding = format!("{base} does not redirect {name}, possibly because of Frontend.rules");
+        return report.warn("frontend", finding, "Check again as a user or from a host that no rule names.");
+    }
+    match check_response(sent, keys).await {
         Ok(()) => report.ok("frontend", format!("{base} redirects {name}")),
-        Err((finding, cure)) => report.fail("frontend", format!("asked for {name}, {base} {finding}"), cure),
+        Err((cause, advice)) => report.fail("frontend", format!("asked for {name}, {base} {cause}"), advice),
     }
 }
 
-async fn ask(request: RequestBuilder, keys: &Keyring) -> Result<(), (String, &'static str)> {
-    let response = request.send().await.map_err(|error| {
-        (format!("does not answer: {}", client::describe(error)), "Correct --frontend, or the proxy.")
-    })?;
+/// An error is a finding and the advice for it.
+async fn check_response(
+    sent: reqwest::Result<Response>,
+    keys: &Keyring,
+) -> Result<(), (String, &'static str)> {
+    let response = sent.map_err(|error| (no_response(error), "Correct --frontend, or the proxy."))?;
     if response.status().is_success() {
-        let cure =
-            "Send the /Videos routes to the frontend in the proxy, look over Frontend.rules, and reload.";
-        return Err(("lets the media server send the file".to_owned(), cure));
+        let advice = "Send the /Videos routes to the frontend in the proxy, and reload.";
+        return Err(("lets the media server send the file".to_owned(), advice));
     }
     let Some(location) = client::location(&response) else {
-        return Err((
-            Refusal::of(response).await.cause,
-            "The frontend's log and status page name the cause.",
-        ));
+        let cause = FetchError::of(response).await.cause;
+        return Err((cause, "The frontend's log and status page name the cause."));
     };
     match Unverified::find(location.path()).map(|link| link.verify(keys, UnixTime::now())) {
         Some(Err(LinkError::Forged)) => {

@@ -16,35 +16,35 @@ impl Report {
         line("ok", step, finding);
     }
 
-    pub fn warn(&mut self, step: &'static str, finding: impl Display, cure: impl Display) {
+    pub fn warn(&mut self, step: &'static str, finding: impl Display, advice: impl Display) {
         self.warnings += 1;
         line("warn", step, finding);
-        line("", "", cure);
+        line("", "", advice);
     }
 
-    pub fn fail(&mut self, step: &'static str, finding: impl Display, cure: impl Display) {
+    pub fn fail(&mut self, step: &'static str, finding: impl Display, advice: impl Display) {
         if !self.failed.contains(&step) {
             self.failed.push(step);
         }
         line("FAIL", step, finding);
-        line("", "", cure);
+        line("", "", advice);
     }
 
     pub fn conclude(self) -> anyhow::Result<()> {
         if !self.failed.is_empty() {
             bail!("the check failed at: {}", self.failed.join(", "));
         }
-        let verdict = match self.warnings {
+        let summary = match self.warnings {
             0 => "All is well.".to_owned(),
             1 => "No failure, 1 warning.".to_owned(),
             warnings => format!("No failure, {warnings} warnings."),
         };
-        Ok(writeln!(io::stdout(), "\n{verdict}")?)
+        Ok(writeln!(io::stdout(), "\n{summary}")?)
     }
 }
 
 fn line(mark: &str, step: &str, text: impl Display) {
-    // Names come from other hosts, and must not steer the terminal or forge a line.
+    // Names come from other hosts, and must not send terminal escape codes or start a new line.
     let text = text.to_string().replace(char::is_control, "\u{fffd}");
     if !text.is_empty() {
         // After a closed pipe the exit code still tells the outcome.

@@ -3,31 +3,49 @@
 use std::collections::VecDeque;
 use std::os::unix::ffi::OsStrExt;
 
-use http::StatusCode;
-use shared::media_type;
+use frontend::mapping::Media;
+use http::{Method, StatusCode};
+use shared::media_server::{self, Client, Error, Item, ItemId, List};
 use shared::paths::TargetPath;
-use shared::settings::Secret;
+use shared::{media_type, text};
 
 use super::host::Folder;
 use super::report::Report;
-use crate::catalogue::{Catalogue, Fault, Item};
 
 const MAX_ENTRIES_SEARCHED: usize = 2000;
-const KEY_CURE: &str = "Make an API key in the media server's dashboard, and put it in Emby.apiKey.";
+const KEY_ADVICE: &str = "Make an API key in the media server's dashboard, and put it in Emby.apiKey.";
 
-/// Items with only the sources that are one file, of which each has at least one.
-pub async fn items(
-    report: &mut Report,
-    catalogue: &Catalogue,
-    token: &Secret,
-    id: Option<&str>,
-) -> Vec<Item> {
-    let libraries = match catalogue.libraries(token).await {
+const ITEMS_ROUTE: &str = "/Items?Recursive=true&IncludeItemTypes=Movie,Episode,Video,MusicVideo,Audio\
+                           &Fields=Path,MediaSources&Limit=20";
+
+/// The first version of an item that is one file.
+pub struct Sample {
+    pub name: String,
+    pub media: Media,
+    /// Where a player asks a frontend for it.
+    pub stream_route: String,
+}
+
+impl Sample {
+    fn of(item: &Item) -> Option<Self> {
+        let mut versions = item.media_sources.iter().map(|source| Media::new(item, source.clone()));
+        let media = versions.find(|media| media.is_one_file() && !media.source_path().is_empty())?;
+        let folder = if item.media_type.as_deref() == Some("Audio") { "Audio" } else { "Videos" };
+        let id = text::escape(&item.id);
+        let source = text::escape(&media.source.id);
+        let stream_route = format!("/{folder}/{id}/stream?Static=true&MediaSourceId={source}");
+        Some(Self { name: item.name.clone().unwrap_or_default(), media, stream_route })
+    }
+}
+
+/// The item with `id`, or else one item of each library.
+pub async fn items(report: &mut Report, server: &Client, token: &str, id: Option<&str>) -> Vec<Sample> {
+    let libraries = match server.libraries(token).await {
         Ok(libraries) => libraries,
         // A viewer may list items, though not the libraries' folders.
-        Err(Fault::Status(StatusCode::FORBIDDEN)) => Vec::new(),
-        Err(fault) => {
-            report.fail("API key", format!("the media server {fault}"), KEY_CURE);
+        Err(Error::Status(StatusCode::FORBIDDEN)) => Vec::new(),
+        Err(error) => {
+            report.fail("API key", format!("the media server {error}"), KEY_ADVICE);
             return Vec::new();
         }
     };
@@ -38,14 +56,16 @@ pub async fn items(
         None if libraries.is_empty() => vec![None],
         None => with_media.map(|library| Some(("ParentId", &*library.item_id))).collect(),
     };
+    // A server ignores an id that it cannot read, and lists everything.
+    let is_wanted = |item: &&Item| id.is_none_or(|id| ItemId::parse(id).is_some_and(|id| item.is(id)));
     let mut found = Vec::new();
     for filter in filters {
-        match catalogue.items(token, filter).await {
-            // A server drops an id that it cannot read, and lists everything.
-            Ok(items) => found.extend(
-                items.into_iter().filter(|item| id.is_none_or(|id| same_id(id, &item.id))).find_map(playable),
-            ),
-            Err(fault) => report.fail("item", format!("asked for items, the media server {fault}"), KEY_CURE),
+        let request = server.request(Method::GET, ITEMS_ROUTE, token).query(filter.as_slice());
+        match media_server::read::<List<Item>>(request).await {
+            Ok(list) => found.extend(list.items.iter().filter(is_wanted).find_map(Sample::of)),
+            Err(error) => {
+                report.fail("item", format!("asked for items, the media server {error}"), KEY_ADVICE)
+            }
         }
     }
     match id {
@@ -64,15 +84,6 @@ pub async fn items(
     found
 }
 
-fn same_id(written: &str, listed: &str) -> bool {
-    written.replace('-', "").eq_ignore_ascii_case(listed)
-}
-
-fn playable(mut item: Item) -> Option<Item> {
-    item.media_sources.retain(|source| source.is_one_file());
-    (!item.media_sources.is_empty()).then_some(item)
-}
-
 /// The target of some video in a folder. It blocks.
 pub fn video(folder: &Folder) -> Option<TargetPath> {
     let mut waiting = VecDeque::from([folder.path.clone()]);
@@ -80,7 +91,8 @@ pub fn video(folder: &Folder) -> Option<TargetPath> {
     while let Some(next) = waiting.pop_front() {
         for entry in next.read_dir().into_iter().flatten().flatten() {
             budget.next()?;
-            let (name, path) = (entry.file_name().to_string_lossy().into_owned(), entry.path());
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let path = entry.path();
             if name.starts_with('.') {
                 continue;
             }

@@ -18,11 +18,11 @@ use tokio_util::sync::CancellationToken;
 ///
 /// It takes only the settings that say where media is, so it caches, mounts and exports nothing.
 pub async fn start(real: &Settings) -> anyhow::Result<(String, TempDir)> {
-    let scratch = tempfile::tempdir().context("it needs a temporary folder; set TMPDIR")?;
-    let bare = json!({
+    let state_dir = tempfile::tempdir().context("it needs a temporary folder; set TMPDIR")?;
+    let minimal = json!({
         "Encipher": files::random_hex(16),
         "Cache": { "enabled": false },
-        "Library": { "stateDir": scratch.path().to_string_lossy() },
+        "Library": { "stateDir": state_dir.path().to_string_lossy() },
     });
     let settings = Settings {
         encipher: real.encipher.clone(),
@@ -31,12 +31,12 @@ pub async fn start(real: &Settings) -> anyhow::Result<(String, TempDir)> {
         symlink_targets: real.symlink_targets.clone(),
         sources: real.sources.clone(),
         upstreams: real.upstreams.clone(),
-        ..Settings::parse(bare.to_string().as_bytes(), &Environment::default(), Role::Backend)?
+        ..Settings::parse(minimal.to_string().as_bytes(), &Environment::default(), Role::Backend)?
     };
     let server = Server::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)), &settings.server)?;
     let url = format!("http://{}/stream", server.address()?);
     let monitor = Arc::<Monitor>::default();
     let backend = Backend::start(&settings, monitor.clone(), Store::new(&settings.redis, monitor)).await?;
     tokio::spawn(server.serve(backend, CancellationToken::new()));
-    Ok((url, scratch))
+    Ok((url, state_dir))
 }

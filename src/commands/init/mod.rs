@@ -1,24 +1,26 @@
 //! `reelgate init`: writes settings with a fresh secret, from the media server's own library folders.
 //!
-//! On a terminal it asks for what the flags leave open. Elsewhere the flags alone decide.
+//! On a terminal it asks for what the flags do not give. Elsewhere the flags alone decide.
 
 mod plan;
 
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use dialoguer::{Confirm, Input, Password};
-use shared::files;
+use shared::media_server::Client;
 use shared::paths::ServerPrefix;
 use shared::settings::{BaseUrl, Environment, Secret, Settings};
+use shared::{client, files};
 
 use self::plan::{Folder, Plan, SettingsFile};
-use crate::catalogue::Catalogue;
 
 /// The files hold the secret and the API key.
 const OWNER_ONLY: u32 = 0o600;
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,8 +52,8 @@ pub struct Args {
 
 #[derive(Clone)]
 struct Mapping {
-    theirs: ServerPrefix,
-    ours: PathBuf,
+    on_server: ServerPrefix,
+    on_backend: PathBuf,
 }
 
 impl FromStr for Mapping {
@@ -60,7 +62,7 @@ impl FromStr for Mapping {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let at = text.find("=/").filter(|&at| at > 0);
         let at = at.ok_or(r"write both folders in full, as in 'D:\Films=/mnt/films'")?;
-        Ok(Self { theirs: text[..at].parse()?, ours: text[at + 1..].into() })
+        Ok(Self { on_server: text[..at].parse()?, on_backend: text[at + 1..].into() })
     }
 }
 
@@ -81,8 +83,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     for SettingsFile { name, command, .. } in &files {
         let path = args.dir.join(name);
-        let place = if files.len() > 1 { format!(", on the {command}'s host") } else { String::new() };
-        println!("\nNext{place}:\n  reelgate check {0}\n  reelgate {command} {0}", path.display());
+        let host = if files.len() > 1 { format!(", on the {command}'s host") } else { String::new() };
+        println!("\nNext{host}:\n  reelgate check {0}\n  reelgate {command} {0}", path.display());
     }
     Ok(())
 }
@@ -104,14 +106,14 @@ impl Args {
             }
             given => given.map(Secret::from),
         };
-        let theirs = if self.folder.is_empty() {
+        let on_server = if self.folder.is_empty() {
             library_folders(&server, api_key.as_ref()).await?
         } else {
             self.folder.clone()
         };
         let backend_url = self.backend_url()?;
         Ok(Plan {
-            folders: self.folders(theirs)?,
+            folders: self.folders(on_server)?,
             server,
             api_key,
             backend_url,
@@ -120,59 +122,60 @@ impl Args {
     }
 
     fn backend_url(&self) -> anyhow::Result<Option<BaseUrl>> {
-        let question =
-            Confirm::new().with_prompt("Will the films be served from another host?").default(false);
-        if self.backend_url.is_some() || !self.may_ask() || !question.interact()? {
+        if self.backend_url.is_some() || !self.may_ask() {
             return Ok(self.backend_url.clone());
+        }
+        if !Confirm::new()
+            .with_prompt("Will the films be served from another host?")
+            .default(false)
+            .interact()?
+        {
+            return Ok(None);
         }
         ask_url("That host as viewers reach it, such as https://stream.example/stream", "").map(Some)
     }
 
-    fn folders(&self, theirs: Vec<ServerPrefix>) -> anyhow::Result<Vec<Folder>> {
-        for Mapping { theirs: prefix, .. } in &self.map {
-            let used = theirs.iter().any(|folder| prefix.strip(folder.as_str()).is_some());
-            let known = || theirs.iter().map(ServerPrefix::as_str).collect::<Vec<_>>().join(", ");
+    fn folders(&self, on_server: Vec<ServerPrefix>) -> anyhow::Result<Vec<Folder>> {
+        for Mapping { on_server: prefix, .. } in &self.map {
+            let used = on_server.iter().any(|folder| prefix.strip(folder.as_str()).is_some());
+            let known = || on_server.iter().map(ServerPrefix::as_str).collect::<Vec<_>>().join(", ");
             ensure!(used, "--map {} matches none of the library folders: {}", prefix.as_str(), known());
         }
-        let placed =
-            theirs.into_iter().map(|theirs| Ok(Folder { ours: self.place_of(theirs.as_str())?, theirs }));
-        placed.collect()
+        let folders = on_server
+            .into_iter()
+            .map(|on_server| Ok(Folder { on_backend: self.backend_path(on_server.as_str())?, on_server }));
+        folders.collect()
     }
 
     /// Where the backend finds one of the media server's folders.
-    fn place_of(&self, theirs: &str) -> anyhow::Result<String> {
-        let mapped = self.map.iter().filter_map(|rule| Some((rule, rule.theirs.strip(theirs)?)));
-        if let Some((rule, rest)) = mapped.max_by_key(|(rule, _)| rule.theirs.depth()) {
-            return Ok(rule
-                .ours
-                .join(rest.as_path())
-                .components()
-                .collect::<PathBuf>()
-                .display()
-                .to_string());
+    fn backend_path(&self, on_server: &str) -> anyhow::Result<String> {
+        let mapped = self.map.iter().filter_map(|rule| Some((rule, rule.on_server.strip(on_server)?)));
+        if let Some((rule, rest)) = mapped.max_by_key(|(rule, _)| rule.on_server.depth()) {
+            let path: PathBuf = rule.on_backend.join(rest.as_path()).components().collect();
+            return Ok(path.display().to_string());
         }
         let is_local = |path: &str| path.starts_with('/') && !path.starts_with("//");
         if !self.may_ask() {
             ensure!(
-                is_local(theirs),
-                "say where the backend finds {theirs}, with --map '{theirs}=/its/path'"
+                is_local(on_server),
+                "say where the backend finds {on_server}, with --map '{on_server}=/its/path'"
             );
-            return Ok(theirs.to_owned());
+            return Ok(on_server.to_owned());
         }
-        let mut question =
-            Input::new().with_prompt(format!("Where the backend finds {}", theirs.escape_debug()));
-        if is_local(theirs) {
-            question = question.default(theirs.to_owned());
+        let mut prompt =
+            Input::new().with_prompt(format!("Where the backend finds {}", on_server.escape_debug()));
+        if is_local(on_server) {
+            prompt = prompt.default(on_server.to_owned());
         }
         let check = |path: &String| is_local(path).then_some(()).ok_or("write a path that begins with /");
-        Ok(question.validate_with(check).interact_text()?)
+        Ok(prompt.validate_with(check).interact_text()?)
     }
 
     fn confirm_writing(&self, path: &Path) -> anyhow::Result<()> {
-        let question =
+        let prompt =
             Confirm::new().with_prompt(format!("Replace {} and its secret?", path.display())).default(false);
         let allowed =
-            self.force || path.symlink_metadata().is_err() || (self.may_ask() && question.interact()?);
+            self.force || path.symlink_metadata().is_err() || (self.may_ask() && prompt.interact()?);
         ensure!(
             allowed,
             "{} exists, so nothing was written; pass --force to replace it, or another --dir",
@@ -182,24 +185,24 @@ impl Args {
     }
 }
 
-fn ask_url(prompt: &str, default: &str) -> anyhow::Result<BaseUrl> {
-    let mut question = Input::new().with_prompt(prompt);
+fn ask_url(label: &str, default: &str) -> anyhow::Result<BaseUrl> {
+    let mut prompt = Input::new().with_prompt(label);
     if !default.is_empty() {
-        question = question.default(default.to_owned());
+        prompt = prompt.default(default.to_owned());
     }
     let check =
         |text: &String| text.parse::<BaseUrl>().map(drop).map_err(|problem| format!("that {problem}"));
-    question.validate_with(check).interact_text()?.parse().map_err(anyhow::Error::msg)
+    prompt.validate_with(check).interact_text()?.parse().map_err(anyhow::Error::msg)
 }
 
 async fn library_folders(server: &BaseUrl, api_key: Option<&Secret>) -> anyhow::Result<Vec<ServerPrefix>> {
     let api_key =
         api_key.context("give an API key with --api-key, or name the library folders with --folder")?;
-    let catalogue = Catalogue::open(server.as_str())
-        .await
-        .map_err(|fault| anyhow!("{server} {fault}; check --server"))?;
-    let libraries =
-        catalogue.libraries(api_key).await.map_err(|fault| anyhow!("{server} {fault}; check --api-key"))?;
+    let http = client::builder().timeout(TIMEOUT).build()?;
+    let connected = Client::connect(http, server.url()).await;
+    let client = connected.map_err(|error| anyhow!("{server} {error}; check --server"))?;
+    let libraries = client.libraries(api_key.expose()).await;
+    let libraries = libraries.map_err(|error| anyhow!("{server} {error}; check --api-key"))?;
     let media = libraries.into_iter().filter(|library| library.holds_media());
     let folders: Vec<_> = media.flat_map(|library| library.locations).map(ServerPrefix::new).collect();
     ensure!(

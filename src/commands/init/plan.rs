@@ -16,8 +16,8 @@ pub struct Plan {
 
 /// One library folder, as the media server and the backend each name it.
 pub struct Folder {
-    pub theirs: ServerPrefix,
-    pub ours: String,
+    pub on_server: ServerPrefix,
+    pub on_backend: String,
 }
 
 pub struct SettingsFile {
@@ -64,15 +64,21 @@ impl Plan {
             text += "\n# Which of the backend's sources holds each of the media server's folders.\n";
             text += "Frontend:\n  pathMap:\n";
             for (folder, name) in named() {
-                text +=
-                    &format!("    - {{ from: {}, to: {} }}\n", quote(folder.theirs.as_str()), quote(&name));
+                text += &format!(
+                    "    - {{ from: {}, to: {} }}\n",
+                    quote(folder.on_server.as_str()),
+                    quote(&name)
+                );
             }
         }
         if role.has_backend() {
             text += "\n# The folders that are served, by their paths on the backend's host.\nSources:\n";
             for (folder, name) in named() {
-                text +=
-                    &format!("  - {{ name: {}, type: disk, path: {} }}\n", quote(&name), quote(&folder.ours));
+                text += &format!(
+                    "  - {{ name: {}, type: disk, path: {} }}\n",
+                    quote(&name),
+                    quote(&folder.on_backend)
+                );
             }
         }
         text
@@ -84,11 +90,11 @@ fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
-/// Each folder's last segment as a plain word, numbered where two would be alike.
+/// Each folder's last segment as a plain word, numbered where two would be the same.
 fn source_names(folders: &[Folder]) -> Vec<String> {
     let mut names: Vec<String> = Vec::new();
     for folder in folders {
-        let last = folder.theirs.as_str().rsplit(['/', '\\']).find(|segment| !segment.is_empty());
+        let last = folder.on_server.as_str().rsplit(['/', '\\']).find(|segment| !segment.is_empty());
         let words =
             last.unwrap_or_default().split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
         let stem = words.collect::<Vec<_>>().join("-").to_lowercase();

@@ -1,4 +1,4 @@
-//! What the settings alone tell. It repeats how they were read, so that a misreading shows.
+//! The checks that need only the settings. They print the settings back, so that a mistake is easy to see.
 
 use shared::settings::{BaseUrl, Role, Settings};
 
@@ -10,13 +10,14 @@ pub fn check(report: &mut Report, settings: &Settings, role: Role, frontend: Opt
         Role::Backend => "backend",
         Role::Both | Role::Tool => "run",
     };
-    let (address, life) = (settings.server.address(role), settings.link_life.0.as_secs());
+    let address = settings.server.address(role);
+    let life = settings.link_life.0.as_secs();
     report.ok("settings", format!("valid for `reelgate {command}` on {address}; links live {life} s"));
     for warning in &settings.warnings {
         report.warn("settings", warning, "");
     }
     if role.has_frontend() {
-        routes(report, settings);
+        mapping(report, settings);
         let has_tls = settings.server.tls.is_some();
         let is_https = frontend.map(|url| url.url().scheme() == "https").or(has_tls.then_some(true));
         for backend in settings.backend_nodes().iter().filter_map(|node| node.url.as_ref()) {
@@ -28,15 +29,15 @@ pub fn check(report: &mut Report, settings: &Settings, role: Role, frontend: Opt
         let sources = settings.sources.iter().map(|source| format!("the source {}", source.name));
         let served: Vec<_> = root.chain(sources).collect();
         if served.is_empty() {
-            let cure = "To serve files, set StorageBasePath or Sources.";
-            report.warn("settings", "the backend has no folder or source, so it serves only URLs", cure);
+            let advice = "To serve files, set StorageBasePath or Sources.";
+            report.warn("settings", "the backend has no folder or source, so it serves only URLs", advice);
         } else {
             report.ok("settings", format!("the backend serves {}", served.join(", ")));
         }
     }
 }
 
-fn routes(report: &mut Report, settings: &Settings) {
+fn mapping(report: &mut Report, settings: &Settings) {
     if let Some(server) = settings.emby.base_url() {
         report.ok("settings", format!("the media server is {server}"));
     }

@@ -1,80 +1,77 @@
-//! Where a version's bytes are, judged from its path and the settings alone.
+//! The path mapping: from the media server's path to backends and targets. It does no I/O.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
 use http::HeaderValue;
-use percent_encoding::percent_decode_str;
 use shared::link::{Keyring, Target, Unverified};
 use shared::paths::TargetPath;
 use shared::remote::RemoteUrl;
-use shared::settings::{LinkFormat, Settings, StreamSourceType};
+use shared::settings::{Settings, StreamSourceType};
 use shared::strm::{self, StrmTarget};
 use shared::{media_type, text};
 
 use crate::access::Media;
-use crate::backends::{Candidate, Node, Nodes, rank};
+use crate::backends::{Candidate, Node, rank};
+use crate::prepared::PassReason;
 
-pub enum Place {
+pub enum Destination {
     /// Only the media server can play it, for this reason.
-    Server(&'static str),
+    MediaServer(PassReason),
     /// The viewer is sent straight to this URL.
     Upstream(HeaderValue),
     /// The nodes that can play it, best first, and the name for the end of its links.
     Backend { ranked: Vec<Candidate<Target>>, name: String },
 }
 
-pub struct Places<'a> {
+pub struct Locator<'a> {
     pub settings: &'a Settings,
     pub keys: &'a Keyring,
-    pub nodes: &'a Nodes,
+    pub nodes: &'a [Arc<Node>],
 }
 
-impl Places<'_> {
-    pub fn of_media(&self, media: &Media) -> Place {
-        let path = media.source.path.as_deref().unwrap_or_default();
+impl Locator<'_> {
+    pub fn locate(&self, media: &Media) -> Destination {
+        let path = media.source_path();
         match strm::parse_reported(path) {
-            Ok(StrmTarget::Remote(remote)) => self.of_url(*remote, media),
-            Ok(StrmTarget::Local(path)) => self.of_path(&path, media),
-            // `smb://` and the like can be mapped.
-            Ok(StrmTarget::Foreign) if !shared::remote::is_http(path) => self.of_path(path, media),
-            Ok(StrmTarget::Foreign) => Place::Server("it is a playlist"),
-            Err(_) => Place::Server("its path is neither a file nor a valid URL"),
+            Ok(StrmTarget::Remote(remote)) => self.locate_url(*remote, media),
+            Ok(StrmTarget::Local(path)) => self.locate_path(&path, media),
+            // `smb://` and similar paths can be mapped.
+            Ok(StrmTarget::Foreign) if !shared::remote::is_http(path) => self.locate_path(path, media),
+            Ok(StrmTarget::Foreign) => Destination::MediaServer(PassReason::Playlist),
+            Err(error) => Destination::MediaServer(PassReason::InvalidPath(error)),
         }
     }
 
-    pub fn of_clip(&self, clip: TargetPath) -> Place {
+    pub fn locate_clip(&self, clip: TargetPath) -> Destination {
         let name = clip.file_name().into_owned();
-        self.on_nodes(clip.as_bytes(), name, |_| Some((0, Target::Path(clip.clone()))))
+        self.rank_nodes(clip.as_bytes(), name, |_| Some((0, Target::Path(clip.clone()))))
     }
 
-    fn of_path(&self, path: &str, media: &Media) -> Place {
-        // Some tools write an encoded path into a strm.
-        let decoded = percent_decode_str(path).decode_utf8().ok().filter(|_| media.is_strm());
-        let spellings = || std::iter::once(path).chain(decoded.as_deref());
-        let target = |node: &Node| spellings().find_map(|path| self.settings.map_path(&node.entry, path));
+    fn locate_path(&self, path: &str, media: &Media) -> Destination {
+        // Only a path from a strm file can be percent-encoded.
+        let spellings = if media.is_strm() { text::spellings(path).collect() } else { vec![path.into()] };
+        let target =
+            |node: &Node| spellings.iter().find_map(|path| self.settings.map_path(&node.entry, path));
         let name =
             self.nodes.iter().find_map(|node| target(node)).unwrap_or_default().file_name().into_owned();
-        self.on_nodes(path.as_bytes(), name, |node| {
+        self.rank_nodes(path.as_bytes(), name, |node| {
             let base = node.entry.storage_base_path.as_ref().filter(|base| base.strip(path).is_some());
-            Some((
-                base.map_or(0, |base| base.depth()),
-                Target::Path(target(node).filter(|to| !to.is_root())?),
-            ))
+            let closeness = base.map_or(0, |base| base.depth());
+            let path = target(node).filter(|path| !path.is_root())?;
+            Some((closeness, Target::Path(path)))
         })
     }
 
-    fn of_url(&self, remote: RemoteUrl, media: &Media) -> Place {
+    fn locate_url(&self, remote: RemoteUrl, media: &Media) -> Destination {
         let (remote, name) = match self.keys.library_link(&remote).map(|link| (link.target, link.name)) {
             Some((Target::Remote(inner), name)) => (*inner, Some(name)),
             Some((Target::Path(path), name)) => {
                 // The node that wrote the link is the one that surely has the file.
-                let wrote_it = |node: &Node| {
-                    [&node.url, &node.internal_url]
-                        .iter()
-                        .any(|url| remote.url.as_str().starts_with(&format!("{url}/")))
-                };
-                return self.on_nodes(path.as_bytes(), name, |node| {
-                    Some((wrote_it(node).into(), Target::Path(path.clone())))
+                let is_under = |base: &str| remote.url.as_str().starts_with(&format!("{base}/"));
+                let is_author = |node: &Node| is_under(&node.url) || is_under(&node.internal_url);
+                return self.rank_nodes(path.as_bytes(), name, |node| {
+                    Some((is_author(node).into(), Target::Path(path.clone())))
                 });
             }
             None => (with_required_headers(remote, media), None),
@@ -85,33 +82,39 @@ impl Places<'_> {
             && can_be_shown
             && let Ok(location) = remote.url.as_str().parse()
         {
-            return Place::Upstream(location);
+            return Destination::Upstream(location);
         }
         let file_name = remote.file_name().or(name);
         let name = media_name(media, file_name.as_deref().and_then(media_type::extension).as_deref());
         let target = Target::Remote(remote.clone().into());
-        self.on_nodes(remote.url.as_str().as_bytes(), name, |_| Some((0, target.clone())))
+        self.rank_nodes(remote.url.as_str().as_bytes(), name, |_| Some((0, target.clone())))
     }
 
-    fn on_nodes(&self, film: &[u8], name: String, offer: impl Fn(&Node) -> Option<(usize, Target)>) -> Place {
+    /// `target_on` gives a node's closeness and target, or `None` if that node cannot play the film.
+    fn rank_nodes(
+        &self,
+        film: &[u8],
+        name: String,
+        target_on: impl Fn(&Node) -> Option<(usize, Target)>,
+    ) -> Destination {
         let candidates = self.nodes.iter().filter_map(|node| {
-            let (closeness, target) = offer(node)?;
+            let (closeness, target) = target_on(node)?;
             Some(Candidate { node: node.clone(), closeness, target })
         });
         let mut ranked: Vec<_> = candidates.collect();
         if ranked.is_empty() {
-            return Place::Server("its path is under no mapped prefix");
+            return Destination::MediaServer(PassReason::Unmapped);
         }
         ranked.retain(|Candidate { node, target, .. }| {
             let is_plain_file =
                 matches!(target, Target::Path(path) if !media_type::is_strm(&path.file_name()));
-            is_plain_file || node.entry.link_format == LinkFormat::Reelgate
+            is_plain_file || node.reads_reelgate_links()
         });
         if ranked.is_empty() {
-            return Place::Server("a PiliPili backend cannot play a strm");
+            return Destination::MediaServer(PassReason::PiliPiliStrm);
         }
         rank(&mut ranked, film);
-        Place::Backend { ranked, name }
+        Destination::Backend { ranked, name }
     }
 }
 

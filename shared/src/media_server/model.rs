@@ -1,11 +1,11 @@
-//! The parts of the media server's answers that the frontend reads. Both servers leave out null fields.
+//! The parts of the media server's JSON that Reelgate reads. Both servers leave out null fields.
 
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use shared::{media_type, remote};
 
-use crate::request::ItemId;
+use super::ItemId;
+use crate::{media_type, remote};
 
 #[derive(Deserialize)]
 pub struct List<T> {
@@ -22,7 +22,7 @@ pub struct Account {
     pub policy: Policy,
 }
 
-/// A right that is not stated is not held.
+/// A right that the server does not list counts as denied.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct Policy {
@@ -43,17 +43,35 @@ pub struct Schedule {
     pub end_hour: f64,
 }
 
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Library {
+    pub item_id: String,
+    pub locations: Vec<String>,
+    collection_type: String,
+}
+
+impl Library {
+    /// Whether it has video or audio files. Collections and playlists are in the server's own data folder.
+    pub fn holds_media(&self) -> bool {
+        !matches!(&*self.collection_type, "boxsets" | "playlists" | "livetv" | "books" | "photos")
+    }
+}
+
 #[derive(Debug, Default, Clone, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct Item {
     pub id: String,
+    pub name: Option<String>,
+    /// `Video` or `Audio`, for example.
+    pub media_type: Option<String>,
     #[serde(rename = "Type")]
     pub kind: Option<String>,
     /// For a strm item, the `.strm` file.
     pub path: Option<String>,
     pub series_id: Option<String>,
     pub play_access: Option<String>,
-    pub media_sources: Vec<Source>,
+    pub media_sources: Vec<MediaSource>,
 }
 
 impl Item {
@@ -63,17 +81,17 @@ impl Item {
 
     pub fn is_live(&self) -> bool {
         matches!(self.kind.as_deref(), Some("TvChannel" | "LiveTvChannel" | "Program" | "LiveTvProgram"))
-            || !self.media_sources.is_empty() && self.media_sources.iter().all(Source::is_live)
+            || !self.media_sources.is_empty() && self.media_sources.iter().all(MediaSource::is_live)
     }
 }
 
 /// One version of an item. Jellyfin answers a client that asks for it in camelCase.
 #[derive(Default, Clone, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
-pub struct Source {
+pub struct MediaSource {
     #[serde(alias = "id")]
     pub id: String,
-    /// The item that owns it. Only Emby tells.
+    /// The item that owns it. Only Emby sends this.
     pub item_id: Option<String>,
     /// A file, or what a strm holds.
     #[serde(alias = "path")]
@@ -94,7 +112,7 @@ pub struct Source {
     pub required_http_headers: Option<BTreeMap<String, String>>,
 }
 
-impl Source {
+impl MediaSource {
     /// The id by which the item that owns it can be looked up.
     pub fn owner(&self) -> Option<ItemId> {
         self.item_id.as_deref().and_then(ItemId::parse).or_else(|| ItemId::of_source(&self.id))
@@ -112,16 +130,16 @@ impl Source {
             && !self.path.as_deref().is_some_and(is_file)
     }
 
-    /// The extension that its container goes by, once the server has probed it.
+    /// The usual extension for its container, once the server has probed it.
     pub fn extension(&self) -> Option<&str> {
         let is_media = |name: &&str| *name != "strm" && media_type::kind(&format!(".{name}")).is_some();
         self.container.as_deref()?.split(',').find(is_media)
     }
 }
 
-impl std::fmt::Debug for Source {
-    /// Its path may be an upstream URL.
+impl std::fmt::Debug for MediaSource {
+    /// Leaves out the path, which may be an upstream URL.
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Source").field(&self.id).finish()
+        f.debug_tuple("MediaSource").field(&self.id).finish()
     }
 }

@@ -1,0 +1,67 @@
+//! The result of the work for a redirect. It is cached, so that a seek only has to sign a link.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::HeaderValue;
+use shared::link::{EncodedTarget, Fallbacks, Purpose, ViewerId};
+use shared::paths::TargetPath;
+use shared::strm::StrmError;
+
+use crate::backends::{Candidate, Nodes};
+
+pub struct Prepared {
+    /// The list of backends that this was made for. A reload replaces the list too.
+    pub nodes: Nodes,
+    pub session: Option<Box<str>>,
+    pub is_watched: bool,
+    pub expires: Option<Instant>,
+    pub viewer: ViewerId,
+    pub purpose: Purpose,
+    pub fallbacks: Fallbacks,
+    pub is_clip: bool,
+    pub delivery: Delivery,
+}
+
+/// `ranked` has the best backend first, and `name` is the file name for the log.
+pub enum Delivery {
+    Missing,
+    MediaServer(PassReason),
+    Upstream(HeaderValue),
+    Backend { ranked: Vec<Candidate<Signable>>, name: String },
+}
+
+pub enum Signable {
+    Reelgate(EncodedTarget),
+    PiliPili(TargetPath),
+}
+
+/// Why the media server has to send a file itself.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum PassReason {
+    #[error("it is a playlist")]
+    Playlist,
+    #[error("its strm names a playlist or another protocol")]
+    UnsupportedStrm,
+    #[error("its path is neither a file nor a valid URL")]
+    InvalidPath(StrmError),
+    #[error("its path is under no mapped prefix")]
+    Unmapped,
+    #[error("no backend serves this client")]
+    NoBackendForClient,
+    #[error("a PiliPili backend cannot play a strm")]
+    PiliPiliStrm,
+    #[error("a PiliPili backend cannot name a download")]
+    PiliPiliDownload,
+}
+
+impl Prepared {
+    pub fn is_valid_for(&self, session: Option<&str>, is_watched: bool, nodes: &Nodes) -> bool {
+        Arc::ptr_eq(&self.nodes, nodes)
+            && self.session.as_deref() == session
+            && self.is_watched == is_watched
+            // A seek in missing media is refused, but a new start may get a clip.
+            && !matches!(self.delivery, Delivery::Missing)
+            && self.expires.is_none_or(|expires| Instant::now() < expires)
+    }
+}
