@@ -15,13 +15,15 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_reelgate");
 pub const KIB: u64 = 1024;
 pub const MIB: u64 = 1024 * KIB;
 
-pub struct Rig {
+pub type Rig = TestBackend;
+
+pub struct TestBackend {
     backend: Reelgate,
     admin: Port,
     pub client: Client,
 }
 
-impl Deref for Rig {
+impl Deref for TestBackend {
     type Target = Reelgate;
 
     fn deref(&self) -> &Reelgate {
@@ -29,7 +31,7 @@ impl Deref for Rig {
     }
 }
 
-impl Rig {
+impl TestBackend {
     /// `settings` are added to a root of `$DIR/films`. The cache is in `$DIR/reelgate` unless they say otherwise.
     pub fn start(settings: &str) -> Self {
         Self::launch(Launch::new(BINARY, "backend"), settings)
@@ -114,10 +116,15 @@ impl Rig {
 
     /// A metric without labels, less its `reelgate_`.
     pub async fn metric(&self, name: &str) -> u64 {
+        self.optional_metric(name).await.unwrap_or_else(|| panic!("there is no metric {name}"))
+    }
+
+    /// `name` may have labels. A counter with labels appears only once it has counted something.
+    pub async fn optional_metric(&self, name: &str) -> Option<u64> {
         let page = self.client.get(format!("http://{}/metrics", self.admin.addr())).send().await.unwrap();
         let page = page.text().await.unwrap();
         let value = page.lines().find_map(|line| line.strip_prefix(&format!("reelgate_{name} ")));
-        value.unwrap_or_else(|| panic!("no {name} in {page}")).parse().unwrap()
+        value.map(|value| value.parse().unwrap())
     }
 
     /// The cache's pieces, largest first.

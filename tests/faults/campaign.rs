@@ -1,4 +1,4 @@
-//! One part of the campaign: its seed, its size, and its line in the summary.
+//! One fault injection test: its seed, its size, and its line in the summary.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -31,12 +31,19 @@ impl Campaign {
         }
     }
 
-    pub fn size<T>(&self, short: T, long: T) -> T {
+    pub fn short_or_long<T>(&self, short: T, long: T) -> T {
         if self.is_long { long } else { short }
     }
 
     pub fn count(&mut self, what: &'static str, more: u64) {
         *self.counts.entry(what).or_default() += more;
+    }
+
+    /// Whether a fault has happened less often than wanted. Panics if `rounds` have been far too many for that.
+    pub fn needs_more(&self, what: &str, wanted: u64, rounds: u64) -> bool {
+        let count = self.counts.get(what).copied().unwrap_or_default();
+        assert!(count >= wanted || rounds < 20 + 3 * wanted, "only {count} {what} in {rounds} rounds");
+        count < wanted
     }
 
     pub fn pick<'a, T>(&mut self, among: &'a [T]) -> &'a T {

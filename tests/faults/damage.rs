@@ -1,110 +1,195 @@
-//! Another program at work in the cache's folder, and a disk that fills.
+//! Another program that changes the cache's files, and a disk that fills.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 
 use standin::harness::{Launch, eventually, require, run};
 use standin::upstream::Upstream;
 
-use crate::audience::{Allowed, Audience, assert_all_play, assert_caches, within_size};
 use crate::campaign::Campaign;
 use crate::film::Film;
-use crate::rig::{BINARY, MIB, Rig, files_below};
+use crate::test_backend::{BINARY, MIB, TestBackend, files_below};
+use crate::viewers::{Allowed, Viewers, assert_all_play, assert_caches, within_size};
 
 const SIZES: [u64; 4] = [2, 3, 4, 6];
+/// The page cache holds a file in aligned pages (folios) of up to this size.
+const LARGEST_PAGE_BYTES: u64 = 2 * MIB;
 
-fn records(rig: &Rig) -> Vec<(PathBuf, u64)> {
-    files_below(&rig.cache_dir()).into_iter().filter(|(path, _)| path.ends_with("record")).collect()
+#[derive(Debug, Clone, Copy)]
+enum Damage {
+    TruncatePiece,
+    DeletePiece,
+    DeleteFilmFolder,
+    DeleteRecord,
+    TruncateRecord,
+    FlipRecordBit,
+    OverwriteRecordWithAnother,
+    DeleteCache,
 }
 
-fn cut(path: &Path, length: u64) -> io::Result<()> {
+use Damage::*;
+
+const DAMAGES: [(Damage, &str); 8] = [
+    (TruncatePiece, "pieces truncated"),
+    (DeletePiece, "pieces deleted"),
+    (DeleteFilmFolder, "folders deleted"),
+    (DeleteRecord, "records deleted"),
+    (TruncateRecord, "records truncated"),
+    (FlipRecordBit, "records with a flipped bit"),
+    (OverwriteRecordWithAnother, "records mixed up"),
+    (DeleteCache, "caches deleted"),
+];
+
+/// Mostly damage to a piece, since those are the files that responses read.
+fn random_damage(campaign: &mut Campaign) -> (Damage, &'static str) {
+    let among = if campaign.random.bool() { &DAMAGES[..2] } else { &DAMAGES[..] };
+    *campaign.pick(among)
+}
+
+fn records(backend: &TestBackend) -> Vec<(PathBuf, u64)> {
+    files_below(&backend.cache_dir()).into_iter().filter(|(path, _)| path.ends_with("record")).collect()
+}
+
+/// Returns whether the file became shorter.
+fn truncate(path: &Path, length: u64) -> io::Result<bool> {
     let file = File::options().write(true).open(path)?;
-    file.set_len(length.min(file.metadata()?.len()))
+    if file.metadata()?.len() <= length {
+        return Ok(false);
+    }
+    file.set_len(length)?;
+    Ok(true)
 }
 
-fn flip_a_bit(path: &Path, at: u64, bit: u8) -> io::Result<()> {
-    let mut bytes = fs::read(path)?;
-    bytes.get_mut(at as usize).into_iter().for_each(|byte| *byte ^= 1 << bit);
-    fs::write(path, bytes)
+/// Truncating zeroes the rest of the new last page, even if `sendfile` has queued that page in a socket.
+/// So running responses of the piece's film may have zeros there, and nowhere else.
+fn truncate_piece(path: &Path, length: u64, sent_with_sendfile: &[Arc<Film>]) -> io::Result<bool> {
+    let name = path.file_name().unwrap().to_str().unwrap();
+    let start: u64 = name.split_once('-').unwrap().0.parse().unwrap();
+    let mut first_bytes = [0; 16];
+    File::open(path)?.read_exact(&mut first_bytes)?;
+    let is_its_film = |film: &&Arc<Film>| film.latest().check_at(start, &first_bytes).is_ok();
+    let Some(film) = sent_with_sendfile.iter().find(is_its_film) else { return truncate(path, length) };
+    let page_end = start + length.next_multiple_of(LARGEST_PAGE_BYTES);
+    film.allow_zeros_from(start + length..page_end.min(film.latest().len()), || truncate(path, length))
 }
 
-/// Does one kind of harm to one file, unless the backend removes that first.
-fn harm(campaign: &mut Campaign, rig: &Rig) {
-    let (kind, records) = (campaign.random.u8(..16), records(rig));
-    let files = if kind < 10 { rig.pieces() } else { records.clone() };
+/// Returns whether the file changed.
+fn rewrite(path: &Path, change: impl FnOnce(&mut Vec<u8>)) -> io::Result<bool> {
+    let before = fs::read(path)?;
+    let mut after = before.clone();
+    change(&mut after);
+    fs::write(path, &after)?;
+    Ok(after != before)
+}
+
+/// Returns false if no damage was done: there was no such file, or the backend removed it first.
+fn try_damage(
+    campaign: &mut Campaign,
+    backend: &TestBackend,
+    (damage, label): (Damage, &'static str),
+    sent_with_sendfile: &[Arc<Film>],
+) -> bool {
+    let files = match damage {
+        TruncatePiece | DeletePiece | DeleteFilmFolder | DeleteCache => backend.pieces(),
+        DeleteRecord | TruncateRecord | FlipRecordBit | OverwriteRecordWithAnother => records(backend),
+    };
     if files.is_empty() {
-        return;
+        return false;
     }
     let (path, length) = campaign.pick(&files);
-    let at = campaign.random.u64(..(*length).max(1));
-    let (what, done) = match kind {
-        0..6 => ("pieces cut", cut(path, at)),
-        6..9 => ("pieces deleted", fs::remove_file(path)),
-        9 => ("folders deleted", fs::remove_dir_all(path.parent().unwrap())),
-        10 => ("records deleted", fs::remove_file(path)),
-        11 => ("records cut", cut(path, at)),
-        12 | 13 => ("records with a flipped bit", flip_a_bit(path, at, campaign.random.u8(..8))),
-        14 => (
-            "records mixed up",
-            fs::read(&campaign.pick(&records).0).and_then(|other| fs::write(path, other)),
-        ),
-        _ => ("caches deleted", fs::remove_dir_all(rig.cache_dir())),
+    let offset = campaign.random.u64(..(*length).max(1));
+    let result = match damage {
+        TruncatePiece => truncate_piece(path, offset, sent_with_sendfile),
+        TruncateRecord => truncate(path, offset),
+        DeletePiece | DeleteRecord => fs::remove_file(path).map(|()| true),
+        DeleteFilmFolder => fs::remove_dir_all(path.parent().unwrap()).map(|()| true),
+        DeleteCache => fs::remove_dir_all(backend.cache_dir()).map(|()| true),
+        FlipRecordBit => rewrite(path, |bytes| {
+            if let Some(byte) = bytes.get_mut(offset as usize) {
+                *byte ^= 1 << campaign.random.u8(..8);
+            }
+        }),
+        OverwriteRecordWithAnother => {
+            fs::read(&campaign.pick(&files).0).and_then(|other| rewrite(path, |bytes| *bytes = other))
+        }
     };
-    campaign.count(what, done.is_ok().into());
+    let is_done = result.unwrap_or(false);
+    campaign.count(label, is_done.into());
+    is_done
+}
+
+/// Tries until this damage has really been done.
+async fn do_damage(
+    campaign: &mut Campaign,
+    backend: &TestBackend,
+    damage: (Damage, &'static str),
+    sent_with_sendfile: &[Arc<Film>],
+) {
+    let what = format!("{:?} is done", damage.0);
+    eventually(&what, async || try_damage(campaign, backend, damage, sent_with_sendfile)).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn while_stopped() {
     let mut campaign = Campaign::begin("damage while stopped");
-    let (rig, upstream) = (Rig::start(""), Upstream::start());
-    let films = Film::remote(&rig, &upstream, &mut campaign.random, &SIZES);
+    let (backend, upstream) = (TestBackend::start(""), Upstream::start());
+    let films = Film::remote(&backend, &upstream, &mut campaign.random, &SIZES);
     assert_all_play(&mut campaign, &films).await;
-    for _ in 0..campaign.size(5, 100) {
-        rig.wait_until_cached(films.iter().map(|film| film.latest().len()).sum()).await;
-        assert!(rig.terminate().success());
-        for _ in 0..campaign.random.u8(1..5) {
-            harm(&mut campaign, &rig);
+    for damage in DAMAGES.repeat(campaign.short_or_long(1, 13)) {
+        backend.wait_until_cached(films.iter().map(|film| film.latest().len()).sum()).await;
+        assert!(backend.terminate().success());
+        do_damage(&mut campaign, &backend, damage, &[]).await;
+        for _ in 0..campaign.random.u8(..4) {
+            let more = random_damage(&mut campaign);
+            try_damage(&mut campaign, &backend, more, &[]);
         }
-        rig.restart();
-        let audience = Audience::gather(&mut campaign, &films, 3);
+        backend.restart();
+        let viewers = Viewers::start(&mut campaign, &films, 3);
         assert_all_play(&mut campaign, &films).await;
-        audience.leave(&mut campaign, Allowed::Nothing).await;
+        viewers.finish(&mut campaign, Allowed::Nothing).await;
     }
 }
 
-async fn while_running(name: &'static str, settings: &str, allowed: Allowed) {
+async fn while_running(name: &'static str, uses_sendfile: bool) {
     let mut campaign = Campaign::begin(name);
-    let (rig, upstream) =
-        (Rig::start(&format!("Cache: {{ maxBytes: 12MiB }}\n{settings}")), Upstream::start());
-    let films = Film::remote(&rig, &upstream, &mut campaign.random, &SIZES);
-    within_size(&rig.cache_dir(), 12 * MIB, async {
-        for _ in 0..campaign.size(2, 40) {
-            let audience = Audience::gather(&mut campaign, &films, 4);
-            for _ in 0..25 {
-                audience.is_served(1).await;
-                campaign.pause(0..80).await;
-                harm(&mut campaign, &rig);
+    let backend =
+        TestBackend::start(&format!("Cache: {{ maxBytes: 12MiB }}\nServer: {{ sendfile: {uses_sendfile} }}"));
+    let upstream = Upstream::start();
+    let films = Film::remote(&backend, &upstream, &mut campaign.random, &SIZES);
+    let sent_with_sendfile = if uses_sendfile { &films[..] } else { &[] };
+    within_size(&backend.cache_dir(), 12 * MIB, async {
+        for _ in 0..campaign.short_or_long(2, 40) {
+            let viewers = Viewers::start(&mut campaign, &films, 4);
+            for damage in DAMAGES {
+                do_damage(&mut campaign, &backend, damage, sent_with_sendfile).await;
+                for _ in 0..2 {
+                    viewers.wait_until_each_is_served(1).await;
+                    campaign.pause(0..80).await;
+                    let more = random_damage(&mut campaign);
+                    try_damage(&mut campaign, &backend, more, sent_with_sendfile);
+                }
             }
-            audience.leave(&mut campaign, allowed).await;
+            viewers.finish(&mut campaign, Allowed::Nothing).await;
             assert_all_play(&mut campaign, &films).await;
         }
-        assert_caches(&mut campaign, &rig, &films[0]).await;
+        assert_caches(&mut campaign, &backend, &films[0]).await;
     })
     .await;
-    rig.restart();
+    backend.restart();
     assert_all_play(&mut campaign, &films).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn while_running_with_copies() {
-    while_running("damage while running, copies", "Server: { sendfile: false }", Allowed::Nothing).await;
+    while_running("damage while running, copies", false).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn while_running_with_sendfile() {
-    while_running("damage while running, sendfile", "", Allowed::ZeroedPages).await;
+    while_running("damage while running, sendfile", true).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
@@ -116,25 +201,30 @@ async fn a_full_disk_fails_no_request_and_is_used_again() {
     // In a mount namespace of its own, which takes the small disk away with the process.
     let script = format!("mount -t tmpfs -o size=10m,nr_inodes=200 none {} && exec \"$@\"", folder.display());
     run(Command::new(require("unshare")).args(["-rm", "true"])).success();
-    let rig = Rig::launch(launch.prefix(["unshare", "-rm", "sh", "-c", &script, "sh"]), "");
-    let ballast = PathBuf::from(format!("/proc/{}/root{}/ballast", rig.pid(), folder.display()));
+    let backend = TestBackend::launch(launch.prefix(["unshare", "-rm", "sh", "-c", &script, "sh"]), "");
+    let filler = PathBuf::from(format!("/proc/{}/root{}/filler", backend.pid(), folder.display()));
     let upstream = Upstream::start();
-    for round in 0..campaign.size(2, 16) {
-        let films = Film::remote(&rig, &upstream, &mut campaign.random, &SIZES);
-        let audience = Audience::gather(&mut campaign, &films, 4);
+    for round in 0..campaign.short_or_long(2, 16) {
+        let films = Film::remote(&backend, &upstream, &mut campaign.random, &SIZES);
+        let viewers = Viewers::start(&mut campaign, &films, 4);
         // Another program takes whatever is free: blocks in one round, and inodes in the next.
-        let (filling, mut names) = (vec![1; if round % 2 == 0 { MIB as usize } else { 0 }], 0..);
+        let contents = vec![1; if round % 2 == 0 { MIB as usize } else { 0 }];
+        let mut numbers = 0..;
         for _ in 0..20 {
-            fs::create_dir(&ballast).unwrap_or_default();
-            while fs::write(ballast.join(names.next().unwrap().to_string()), &filling).is_ok() {}
-            audience.is_served(2).await;
+            let add_file = |number: u64| {
+                fs::create_dir_all(&filler)?;
+                fs::write(filler.join(number.to_string()), &contents)
+            };
+            let error = numbers.by_ref().find_map(|number| add_file(number).err()).unwrap();
+            assert_eq!(error.kind(), io::ErrorKind::StorageFull, "{error}");
+            campaign.count("times that the disk was full", 1);
+            viewers.wait_until_each_is_served(1).await;
             campaign.pause(0..100).await;
         }
-        campaign.count("fillings", 1);
-        audience.leave(&mut campaign, Allowed::Nothing).await;
+        viewers.finish(&mut campaign, Allowed::Nothing).await;
         assert_all_play(&mut campaign, &films).await;
-        fs::remove_dir_all(&ballast).unwrap_or_default();
-        assert_caches(&mut campaign, &rig, &films[0]).await;
+        fs::remove_dir_all(&filler).unwrap_or_default();
+        assert_caches(&mut campaign, &backend, &films[0]).await;
     }
-    eventually("the cause is told", async || rig.log().contains("its disk is full")).await;
+    eventually("the cause is logged", async || backend.log().contains("its disk is full")).await;
 }

@@ -1,4 +1,4 @@
-//! A film with every version that it has had, and the judging of one response against them.
+//! A film with every version that it has had, and the check of one response against them.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -8,10 +8,13 @@ use std::time::Duration;
 use fastrand::Rng;
 use reqwest::{Client, Response};
 use standin::Content;
-use standin::harness::header;
+use standin::harness::{PATIENCE, header};
 use standin::upstream::Upstream;
 
-use crate::rig::{KIB, MIB, Rig};
+use crate::test_backend::{KIB, MIB, TestBackend};
+
+/// A request that takes longer has hung, even if bytes still arrive now and then.
+const REQUEST_TIME_LIMIT: Duration = PATIENCE.saturating_mul(3);
 
 pub struct Film {
     pub name: String,
@@ -20,16 +23,18 @@ pub struct Film {
     versions: Mutex<Vec<Content>>,
     /// The versions that each `ETag` may still stand for.
     tags: Mutex<HashMap<String, Vec<usize>>>,
+    /// The ranges that truncations of cache files may have zeroed, oldest first.
+    zeroed_ranges: Mutex<Vec<Range<u64>>>,
 }
 
-/// One request, and how its answer is read.
+/// One request, and how its response is read.
 #[derive(Debug, Clone, Copy)]
 pub struct Request {
     pub part: Part,
     /// The player hangs up once it has this many bytes.
     pub leaves_after: u64,
     /// Between the headers and the body, during which the socket fills.
-    pub hesitation: Duration,
+    pub read_delay: Duration,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -41,23 +46,25 @@ pub enum Part {
 }
 
 #[derive(Debug)]
-pub enum Flaw {
+pub enum Failure {
     /// An error status, or a connection that ended early.
-    Failed(String),
-    /// Wrong bytes, all of them zero.
-    Zeroed(String),
-    Wrong(String),
+    Error(String),
+    /// No bytes for a long time, or no end.
+    Hang(String),
+    WrongResponse(String),
 }
 
 #[derive(Debug)]
-pub struct Viewing {
+pub struct Outcome {
     pub bytes: u64,
+    /// How many of them were zero because of a truncation during the request.
+    pub zeroed_bytes: u64,
     /// Whether the bytes were those of the latest version.
-    pub result: Result<bool, Flaw>,
+    pub result: Result<bool, Failure>,
 }
 
 impl Request {
-    pub const WHOLE: Self = Self { part: Part::Whole, leaves_after: u64::MAX, hesitation: Duration::ZERO };
+    pub const WHOLE: Self = Self { part: Part::Whole, leaves_after: u64::MAX, read_delay: Duration::ZERO };
 
     /// What players do: seek and leave, fetch a span, read the index at the end, or watch it all.
     pub fn random(random: &mut Rng, film: &Film) -> Self {
@@ -71,8 +78,8 @@ impl Request {
             4..10 => (Part::From(start), some),
             _ => (Part::Span { start, length: some.min(shortest - start) }, u64::MAX),
         };
-        let hesitation = Duration::from_millis(if random.u8(..8) == 0 { random.u64(..100) } else { 0 });
-        Self { part, leaves_after, hesitation }
+        let read_delay = Duration::from_millis(if random.u8(..8) == 0 { random.u64(..100) } else { 0 });
+        Self { part, leaves_after, read_delay }
     }
 }
 
@@ -96,7 +103,7 @@ impl Part {
     }
 
     /// Whether the headers are those of this part of a file of that length.
-    fn is_announced(self, response: &Response, file_length: u64) -> bool {
+    fn matches_headers(self, response: &Response, file_length: u64) -> bool {
         let Range { start, end } = self.within(file_length);
         response.content_length() == Some(end - start)
             && match self {
@@ -108,19 +115,30 @@ impl Part {
 
 impl Film {
     pub fn new(name: &str, link: String, content: Content) -> Arc<Self> {
-        Arc::new(Self { name: name.to_owned(), link, versions: vec![content].into(), tags: Mutex::default() })
+        Arc::new(Self {
+            name: name.to_owned(),
+            link,
+            versions: vec![content].into(),
+            tags: Mutex::default(),
+            zeroed_ranges: Mutex::default(),
+        })
     }
 
-    pub fn local(rig: &Rig, name: &str, length: u64) -> Arc<Self> {
-        Self::new(name, rig.link(name), rig.put(name, length))
+    pub fn local(backend: &TestBackend, name: &str, length: u64) -> Arc<Self> {
+        Self::new(name, backend.link(name), backend.put(name, length))
     }
 
     /// Films of about the given MiB, named by their path on the provider.
-    pub fn remote(rig: &Rig, upstream: &Upstream, random: &mut Rng, sizes: &[u64]) -> Vec<Arc<Self>> {
+    pub fn remote(
+        backend: &TestBackend,
+        upstream: &Upstream,
+        random: &mut Rng,
+        sizes: &[u64],
+    ) -> Vec<Arc<Self>> {
         let put = |size: &u64| {
             let (seed, length) = (random.u64(..), size * MIB - random.u64(..MIB / 2));
             let (name, content) = (format!("/{seed:x}.mkv"), Content::seeded(seed, length));
-            Self::new(&name, rig.link(&upstream.put(&name, content.clone())), content)
+            Self::new(&name, backend.link(&upstream.put(&name, content.clone())), content)
         };
         sizes.iter().map(put).collect()
     }
@@ -130,53 +148,94 @@ impl Film {
     }
 
     /// Gives the film other bytes, half of the time as many as before.
-    pub fn revise(&self, random: &mut Rng) -> Content {
+    pub fn add_version(&self, random: &mut Rng) -> Content {
         let length = self.latest().len() + if random.bool() { random.u64(1..9999) } else { 0 };
         let content = Content::seeded(random.u64(..), length);
         self.versions.lock().unwrap().push(content.clone());
         content
     }
 
-    pub async fn view(&self, client: &Client, request: Request) -> Viewing {
-        let mut bytes = 0;
-        let result = self.judge(client, request, &mut bytes).await;
-        Viewing { bytes, result }
+    /// Runs `truncate`, and accepts zeros in `range` from the requests that are running now, and from no later one.
+    pub fn allow_zeros_from<T>(&self, range: Range<u64>, truncate: impl FnOnce() -> T) -> T {
+        // The lock is held throughout, so that no request starts between the two steps.
+        let mut zeroed_ranges = self.zeroed_ranges.lock().unwrap();
+        zeroed_ranges.push(range);
+        truncate()
     }
 
-    async fn judge(&self, client: &Client, request: Request, received: &mut u64) -> Result<bool, Flaw> {
+    /// Puts the right bytes in place of allowed zeros, so that all others are still compared. Returns how many.
+    fn restore_zeros(&self, earlier_truncations: usize, offset: u64, chunk: &mut [u8]) -> u64 {
+        let mut restored = 0;
+        for range in &self.zeroed_ranges.lock().unwrap()[earlier_truncations..] {
+            let overlap = range.start.max(offset)..range.end.min(offset + chunk.len() as u64);
+            if overlap.is_empty() {
+                continue;
+            }
+            let received = &mut chunk[(overlap.start - offset) as usize..];
+            for (byte, right) in received.iter_mut().zip(self.latest().range(overlap)) {
+                if *byte == 0 && right != 0 {
+                    *byte = right;
+                    restored += 1;
+                }
+            }
+        }
+        restored
+    }
+
+    pub async fn view(&self, client: &Client, request: Request) -> Outcome {
+        let mut bytes = 0;
+        let mut zeroed_bytes = 0;
+        let result = self.fetch_and_compare(client, request, &mut bytes, &mut zeroed_bytes).await;
+        Outcome { bytes, zeroed_bytes, result }
+    }
+
+    async fn fetch_and_compare(
+        &self,
+        client: &Client,
+        request: Request,
+        received: &mut u64,
+        zeroed: &mut u64,
+    ) -> Result<bool, Failure> {
         let about = |what: String| format!("{} {request:?}: {what}", self.name);
-        let failed = |error: reqwest::Error| Flaw::Failed(about(format!("{:?}", error.without_url())));
-        let ask = request
-            .part
-            .header()
-            .into_iter()
-            .fold(client.get(&self.link), |ask, range| ask.header("range", range));
-        let mut response = ask.send().await.map_err(failed)?;
+        let failed = |error: reqwest::Error| {
+            let failure = if error.is_timeout() { Failure::Hang } else { Failure::Error };
+            failure(about(format!("{:?}", error.without_url())))
+        };
+        let earlier_truncations = self.zeroed_ranges.lock().unwrap().len();
+        let mut builder = client.get(&self.link).timeout(REQUEST_TIME_LIMIT);
+        if let Some(range) = request.part.header() {
+            builder = builder.header("range", range);
+        }
+        let mut response = builder.send().await.map_err(failed)?;
         let status = response.status();
         if !status.is_success() {
             let text = about(format!("{status} {}", response.text().await.unwrap_or_default()));
-            // A player gives up for good on a 4xx, and no fault here earns one.
-            return Err(if status.is_server_error() { Flaw::Failed(text) } else { Flaw::Wrong(text) });
+            // A player gives up for good on a 4xx, and no fault here justifies one.
+            return Err(if status.is_server_error() {
+                Failure::Error(text)
+            } else {
+                Failure::WrongResponse(text)
+            });
         }
         let versions = self.versions.lock().unwrap().clone();
         let mut possible: Vec<usize> = (0..versions.len())
-            .filter(|&at| request.part.is_announced(&response, versions[at].len()))
+            .filter(|&at| request.part.matches_headers(&response, versions[at].len()))
             .collect();
         let Some(&first) = possible.first() else {
-            return Err(Flaw::Wrong(about(format!("no version has {:?}", response.headers()))));
+            return Err(Failure::WrongResponse(about(format!("no version has {:?}", response.headers()))));
         };
         let start = request.part.within(versions[first].len()).start;
-        tokio::time::sleep(request.hesitation).await;
+        tokio::time::sleep(request.read_delay).await;
         while *received < request.leaves_after
             && let Some(chunk) = response.chunk().await.map_err(failed)?
         {
-            let (offset, likeliest) = (start + *received, &versions[*possible.last().unwrap()]);
+            let offset = start + *received;
+            let mut chunk = Vec::from(chunk);
+            *zeroed += self.restore_zeros(earlier_truncations, offset, &mut chunk);
+            let newest = &versions[*possible.last().unwrap()];
             possible.retain(|&at| versions[at].check_at(offset, &chunk).is_ok());
             if possible.is_empty() {
-                let difference = about(likeliest.check_at(offset, &chunk).unwrap_err());
-                let wanted = likeliest.range(offset..offset + chunk.len() as u64);
-                let is_zeroed = wanted.iter().zip(&chunk).all(|(wanted, got)| wanted == got || *got == 0);
-                return Err(if is_zeroed { Flaw::Zeroed(difference) } else { Flaw::Wrong(difference) });
+                return Err(Failure::WrongResponse(about(newest.check_at(offset, &chunk).unwrap_err())));
             }
             *received += chunk.len() as u64;
         }
@@ -186,7 +245,7 @@ impl Film {
             let known = tags.entry(tag.to_str().unwrap().to_owned()).or_insert_with(|| possible.clone());
             known.retain(|version| possible.contains(version));
             if known.is_empty() {
-                return Err(Flaw::Wrong(about(format!("two versions have the tag {tag:?}"))));
+                return Err(Failure::WrongResponse(about(format!("two versions have the tag {tag:?}"))));
             }
         }
         Ok(possible.contains(&(versions.len() - 1)))

@@ -1,4 +1,4 @@
-//! Input at each limit of `docs/limits.md` is taken, and input past it is refused with its cause.
+//! Input at each limit of `docs/limits.md` is accepted, and input beyond it is refused with its cause.
 //!
 //! Where the input can be endless it is, so that a refusal shows that nothing waited for its end.
 
@@ -16,13 +16,13 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::restarts::both_roles;
-use crate::rig::{BINARY, KIB, MIB, Rig, body};
+use crate::test_backend::{BINARY, KIB, MIB, TestBackend, body};
 
 const HEALTH: &str = "/_reelgate/health";
 
-/// The status line of the answer to `text`, which may be refused before all of it is sent.
-async fn status_for(rig: &Rig, text: String) -> String {
-    let (mut stream, mut line) = (TcpStream::connect(rig.addr()).await.unwrap(), [0; 12]);
+/// The status line of the response to `text`, which may be refused before all of it is sent.
+async fn status_for(backend: &TestBackend, text: String) -> String {
+    let (mut stream, mut line) = (TcpStream::connect(backend.addr()).await.unwrap(), [0; 12]);
     let _ = stream.write_all(text.as_bytes()).await;
     tokio::time::timeout(PATIENCE, stream.read_exact(&mut line)).await.unwrap().unwrap();
     String::from_utf8_lossy(&line).into_owned()
@@ -30,27 +30,27 @@ async fn status_for(rig: &Rig, text: String) -> String {
 
 #[tokio::test]
 async fn a_request_head_of_64_kib() {
-    let rig = Rig::start("");
+    let backend = TestBackend::start("");
     let unfinished =
         |kib: usize| format!("GET {HEALTH} HTTP/1.1\r\nHost: a\r\nCookie: {}", "c".repeat(kib * 1024));
-    assert_eq!(status_for(&rig, unfinished(63) + "\r\n\r\n").await, "HTTP/1.1 200");
-    assert_eq!(status_for(&rig, unfinished(64)).await, "HTTP/1.1 431");
+    assert_eq!(status_for(&backend, unfinished(63) + "\r\n\r\n").await, "HTTP/1.1 200");
+    assert_eq!(status_for(&backend, unfinished(64)).await, "HTTP/1.1 431");
 }
 
 #[tokio::test]
 async fn a_hundred_headers() {
-    let rig = Rig::start("");
+    let backend = TestBackend::start("");
     let request = |count| format!("GET {HEALTH} HTTP/1.1\r\n{}\r\n", "Accept: */*\r\n".repeat(count));
-    assert_eq!(status_for(&rig, request(100)).await, "HTTP/1.1 200");
-    assert_eq!(status_for(&rig, request(101)).await, "HTTP/1.1 431");
+    assert_eq!(status_for(&backend, request(100)).await, "HTTP/1.1 200");
+    assert_eq!(status_for(&backend, request(101)).await, "HTTP/1.1 431");
 }
 
 #[tokio::test]
 async fn a_url_of_16_kib() {
-    let rig = Rig::start("");
+    let backend = TestBackend::start("");
     let get = async |length: u64| {
         let padding = "a".repeat(length as usize - HEALTH.len() - 1);
-        rig.client.get(format!("{}{HEALTH}?{padding}", rig.url())).send().await.unwrap()
+        backend.client.get(format!("{}{HEALTH}?{padding}", backend.url())).send().await.unwrap()
     };
     body(get(16 * KIB).await, 200).await;
     assert_says(&body(get(16 * KIB + 1).await, 414).await, "longer than 16 KiB");
@@ -58,48 +58,48 @@ async fn a_url_of_16_kib() {
 
 #[tokio::test]
 async fn sixteen_ranges() {
-    let rig = Rig::start("");
-    rig.put("a.mkv", 99_999);
+    let backend = TestBackend::start("");
+    backend.put("a.mkv", 99_999);
     let ranges = |count| (0..count).map(|at| format!("{at}0-{at}4")).collect::<Vec<_>>().join(",");
-    body(rig.get_from("a.mkv", &ranges(16)).await, 206).await;
+    body(backend.get_from("a.mkv", &ranges(16)).await, 206).await;
     for count in [17, 4000] {
-        assert_says(&body(rig.get_from("a.mkv", &ranges(count)).await, 416).await, "more than 16");
+        assert_says(&body(backend.get_from("a.mkv", &ranges(count)).await, 416).await, "more than 16");
     }
 }
 
 #[tokio::test]
 async fn a_strm_file_of_1_mib() {
-    let rig = Rig::start("");
-    let film = rig.put("a.mkv", 999);
-    fs::write(rig.path("a.strm"), format!("a.mkv{}", "\n".repeat(MIB as usize - 5))).unwrap();
-    rig.assert_plays("a.strm", &film).await;
+    let backend = TestBackend::start("");
+    let film = backend.put("a.mkv", 999);
+    fs::write(backend.path("a.strm"), format!("a.mkv{}", "\n".repeat(MIB as usize - 5))).unwrap();
+    backend.assert_plays("a.strm", &film).await;
     for length in [MIB + 1, 64 << 30] {
         let name = format!("{length}.strm");
-        File::create(rig.path(&name)).unwrap().set_len(length).unwrap();
-        assert_says(rig.refusal(&name, 422).await.as_bytes(), "larger than 1 MiB");
+        File::create(backend.path(&name)).unwrap().set_len(length).unwrap();
+        assert_says(backend.refusal(&name, 422).await.as_bytes(), "larger than 1 MiB");
     }
 }
 
 #[tokio::test]
 async fn a_strm_url_of_8_kib() {
-    let (rig, upstream) = (Rig::start(""), Upstream::start());
+    let (backend, upstream) = (TestBackend::start(""), Upstream::start());
     let film = Content::seeded(1, 999);
     let url = upstream.put("/a.mkv", film.clone()) + "?";
     let padded = |length: usize| url.clone() + &"a".repeat(length - url.len());
-    rig.assert_plays(&padded(8192), &film).await;
-    fs::write(rig.path("a.strm"), padded(8193)).unwrap();
-    assert_says(rig.refusal("a.strm", 422).await.as_bytes(), "longer than 8192 bytes");
+    backend.assert_plays(&padded(8192), &film).await;
+    fs::write(backend.path("a.strm"), padded(8193)).unwrap();
+    assert_says(backend.refusal("a.strm", 422).await.as_bytes(), "longer than 8192 bytes");
 }
 
 #[tokio::test]
 async fn strm_files_that_name_each_other() {
-    let rig = Rig::start("");
-    fs::write(rig.path("a.strm"), "a.strm").unwrap();
-    assert_says(rig.refusal("a.strm", 422).await.as_bytes(), "strm");
+    let backend = TestBackend::start("");
+    fs::write(backend.path("a.strm"), "a.strm").unwrap();
+    assert_says(backend.refusal("a.strm", 422).await.as_bytes(), "strm");
 }
 
-/// Has a server answer with JSON that never ends.
-fn answer_endlessly(server: &Server, part: &'static str) {
+/// Makes a server respond with JSON that never ends.
+fn respond_endlessly(server: &Server, part: &'static str) {
     server.intercept(move |request| {
         let spaces = futures_util::stream::repeat(Bytes::from(vec![b' '; MIB as usize]));
         let body = Body::from_stream(spaces.map(Ok::<_, std::io::Error>));
@@ -110,22 +110,22 @@ fn answer_endlessly(server: &Server, part: &'static str) {
 #[tokio::test]
 async fn a_media_server_s_reply_of_64_mib() {
     let server = MediaServer::start(Flavour::Emby49);
-    let (rig, user) = (both_roles(&server, ""), server.add_user("ann"));
+    let (backend, user) = (both_roles(&server, ""), server.add_user("ann"));
     let film = server.add(Item::movie("/media/a.mkv"));
-    answer_endlessly(&server, "/Items");
-    let get = async |path: &str| rig.client.get(rig.url() + path).send().await.unwrap();
+    respond_endlessly(&server, "/Items");
+    let get = async |path: &str| backend.client.get(backend.url() + path).send().await.unwrap();
     body(get(&server.stream_path(&film, &user)).await, 502).await;
-    rig.wait_for_log("larger than 64 MiB");
+    backend.wait_for_log("larger than 64 MiB");
     assert_says(&body(get("/Items/1/PlaybackInfo").await, 502).await, "larger than 64 MiB");
 }
 
 #[tokio::test]
 async fn ids_and_tokens_of_256_bytes() {
     let server = MediaServer::start(Flavour::Emby49);
-    let (rig, user) = (both_roles(&server, ""), server.add_user("ann"));
-    let url = rig.url() + &server.stream_path(&server.add(Item::movie("/media/a.mkv")), &user);
+    let (backend, user) = (both_roles(&server, ""), server.add_user("ann"));
+    let url = backend.url() + &server.stream_path(&server.add(Item::movie("/media/a.mkv")), &user);
     let get = async |key, length| {
-        rig.client.get(format!("{url}&{key}={}", "a".repeat(length))).send().await.unwrap()
+        backend.client.get(format!("{url}&{key}={}", "a".repeat(length))).send().await.unwrap()
     };
     body(get("PlaySessionId", 256).await, 302).await;
     assert_says(&body(get("PlaySessionId", 257).await, 400).await, "longer than 256 bytes");
@@ -133,8 +133,8 @@ async fn ids_and_tokens_of_256_bytes() {
     assert!(!format!("{:?}", server.requests()).contains(&"a".repeat(257)));
 }
 
-/// What `check --offline` says against settings that end in `rest`.
-fn complaint(rest: &str) -> String {
+/// The error of `check --offline` for settings that end in `rest`.
+fn settings_error(rest: &str) -> String {
     check(rest).run().failure().output()
 }
 
@@ -147,7 +147,7 @@ fn check(rest: &str) -> Launch {
 fn settings_of_1_mib() {
     let comment = |length| "#".repeat(length as usize);
     check(&comment(MIB - KIB)).run().success();
-    assert_says(complaint(&comment(MIB)).as_bytes(), "larger than 1");
+    assert_says(settings_error(&comment(MIB)).as_bytes(), "larger than 1");
     let endless = Launch::new(BINARY, "check").arg("/dev/zero").arg("--offline").run().failure();
     assert_says(endless.output().as_bytes(), "larger than 1");
 }
@@ -157,7 +157,7 @@ fn settings_nested_16_deep() {
     for (opening, depth) in [("[", 17), ("{a: ", 17), ("[", 200), ("- ", 200_000)] {
         let closing = if opening == "[" { "]" } else { "}" };
         let nested = format!("Sources:\n {}a{}", opening.repeat(depth), closing.repeat(depth));
-        assert_says(complaint(&nested).as_bytes(), "deeper than 16 levels");
+        assert_says(settings_error(&nested).as_bytes(), "deeper than 16 levels");
     }
 }
 
@@ -165,12 +165,12 @@ fn settings_nested_16_deep() {
 fn settings_whose_aliases_multiply() {
     let level = |at: usize| format!("k{at}: &k{at} [{}]\n", format!("*k{},", at - 1).repeat(9));
     let levels: String = (1..30).map(level).collect();
-    assert_says(complaint(&format!("k0: &k0 a\n{levels}")).as_bytes(), "too many values");
+    assert_says(settings_error(&format!("k0: &k0 a\n{levels}")).as_bytes(), "too many values");
 }
 
 #[test]
 fn a_secret_file_of_64_kib() {
-    assert_says(complaint("Admin: { tokenFile: /dev/zero }").as_bytes(), "larger than 64");
+    assert_says(settings_error("Admin: { tokenFile: /dev/zero }").as_bytes(), "larger than 64");
 }
 
 #[track_caller]

@@ -1,10 +1,10 @@
-//! A seeded campaign of faults on loopback, in which every byte received is compared with the original, and the
+//! Seeded fault injection on loopback, in which every byte received is compared with the original, and the
 //! stated limits on input. `cargo test` runs the short form and `scripts/faults` the long one.
 
 #![cfg(target_os = "linux")]
 
-mod audience;
 mod campaign;
+mod checks;
 mod clients;
 mod damage;
 mod film;
@@ -14,10 +14,12 @@ mod film;
 pub mod fuzz;
 mod kills;
 mod limits;
+mod provider_faults;
 mod providers;
 mod restarts;
-#[allow(dead_code, reason = "the backend's own tests use the rest")]
-#[path = "../backend/rig.rs"]
-mod rig;
 mod storm;
 mod sync;
+#[allow(dead_code, reason = "the backend's own tests use the rest")]
+#[path = "../backend/rig.rs"]
+mod test_backend;
+mod viewers;

@@ -11,14 +11,15 @@ use standin::Content;
 use standin::harness::{Launch, Process, SECRET};
 use standin::openlist::{OpenList, TOKEN};
 
-use crate::audience::assert_all_play;
 use crate::campaign::Campaign;
 use crate::film::Film;
-use crate::rig::{BINARY, Rig, files_below};
+use crate::test_backend::{BINARY, TestBackend, files_below};
+use crate::viewers::assert_all_play;
 
 const FILMS: u64 = 300;
 /// How many of them each round replaces with others.
-const TURNOVER: u64 = 100;
+const REPLACED_EACH_ROUND: u64 = 100;
+const HALF_DONE: &str = "kills that left the tree half done";
 
 fn stem(number: u64) -> String {
     format!("drive/{}/{number}", number / 50)
@@ -49,8 +50,8 @@ async fn kills_leave_whole_files_and_the_next_sync_ends_the_work() {
     let openlist = OpenList::start();
     let sources =
         format!("Sources: [{{ name: cloud, type: openlist, url: '{}', token: {TOKEN} }}]", openlist.url());
-    let rig = Rig::start(&sources);
-    let library = format!("Library: {{ url: '{}/stream', strmDir: $DIR/strm }}", rig.url());
+    let backend = TestBackend::start(&sources);
+    let library = format!("Library: {{ url: '{}/stream', strmDir: $DIR/strm }}", backend.url());
     let sync = Launch::new(BINARY, "library sync --allow-empty")
         .settings(format!("Encipher: {SECRET}\n{sources}\n{library}"));
     let folder = sync.dir().join("strm");
@@ -59,12 +60,16 @@ async fn kills_leave_whole_files_and_the_next_sync_ends_the_work() {
     (0..FILMS).for_each(put);
     let began = Instant::now();
     sync.run().success();
-    let (mut usual, mut kills, mut wanted) = (began.elapsed(), 0, 0..FILMS);
+    let mut usual = began.elapsed();
+    let mut wanted = 0..FILMS;
+    let mut rounds = 0;
     // A sync that ends before its kill does not count.
-    while kills < campaign.size(3, 60) {
-        assert!(wanted.start < 1000 * TURNOVER, "every sync ends before it can be killed");
+    while campaign.needs_more("kills", campaign.short_or_long(3, 60), rounds)
+        || campaign.needs_more(HALF_DONE, campaign.short_or_long(1, 10), rounds)
+    {
+        rounds += 1;
         let before = wanted.clone();
-        wanted = before.start + TURNOVER..before.end + TURNOVER;
+        wanted = before.start + REPLACED_EACH_ROUND..before.end + REPLACED_EACH_ROUND;
         (before.end..wanted.end).for_each(put);
         (before.start..wanted.start).for_each(|number| openlist.remove(&format!("/{}.mkv", stem(number))));
 
@@ -72,21 +77,20 @@ async fn kills_leave_whole_files_and_the_next_sync_ends_the_work() {
         if campaign.random.bool() {
             tokio::time::sleep(usual.mul_f64(campaign.random.f64())).await;
         } else {
-            // Writing takes so little of the time that it has to be aimed at.
-            let sign = strm(campaign.random.u64(before.end..wanted.end));
-            while !sign.exists() && process.is_running() {
+            // Writing takes so little of the time that a random moment would rarely fall within it.
+            let new_file = strm(campaign.random.u64(before.end..wanted.end));
+            while !new_file.exists() && process.is_running() {
                 std::thread::sleep(Duration::from_micros(200));
             }
         }
         process.kill();
         let was_killed = u64::from(process.wait().code().is_none());
-        kills += was_killed;
         campaign.count("kills", was_killed);
 
         let left = exported(&folder);
         assert!((wanted.start..before.end).all(|number| left.contains(&number)), "a film was lost: {left:?}");
         let is_half_done = [&before, &wanted].iter().all(|&all| !left.iter().copied().eq(all.clone()));
-        campaign.count("kills that left the tree half done", is_half_done.into());
+        campaign.count(HALF_DONE, is_half_done.into());
 
         let began = Instant::now();
         sync.run().success();
