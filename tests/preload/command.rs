@@ -6,15 +6,15 @@ use std::time::Duration;
 use standin::harness::{Launch, Process, SECRET, Signal, eventually_blocking};
 use standin::slow_fs::{Call, SlowFs};
 
-use crate::rig::BINARY;
-use crate::stage::*;
+use crate::fixtures::*;
+use crate::test_backend::BINARY;
 
 fn command(settings: &str) -> Launch {
     Launch::new(BINARY, "preload").settings(format!("Encipher: {SECRET}\n{settings}"))
 }
 
-fn kept_by(command: &Launch) -> Vec<String> {
-    names_in(&command.dir().join("reelgate"))
+fn preloaded_by(command: &Launch) -> Vec<String> {
+    preloaded_names(&command.dir().join("reelgate"))
 }
 
 #[track_caller]
@@ -23,14 +23,14 @@ fn assert_says(output: &str, text: &str) {
 }
 
 #[test]
-fn it_tells_the_room_first_and_a_second_run_reads_nothing() {
+fn it_prints_the_space_needed_first_and_a_second_run_reads_nothing() {
     let films = Films::new();
     let (_, _, disk) = (films.put("a.mkv"), films.put("b/b.mp4"), SlowFs::mount(films.root()));
     let command = command(&settings(disk.path(), ""));
-    let said = command.run().success().stdout;
-    assert!(said.starts_with("Room needed: about 673.12 KiB for 2 files, of 9.00 GiB"), "{said}");
-    assert_says(&said, "To read: 640.00 KiB from 2 files.\nPreloaded 2 files.");
-    assert_eq!(kept_by(&command), ["a.mkv", "b.mp4"]);
+    let output = command.run().success().stdout;
+    assert!(output.starts_with("Room needed: about 673.12 KiB for 2 files, of 9.00 GiB"), "{output}");
+    assert_says(&output, "To read: 640.00 KiB from 2 files.\nPreloaded 2 files.");
+    assert_eq!(preloaded_by(&command), ["a.mkv", "b.mp4"]);
 
     disk.reset_counts();
     assert_says(&command.run().success().stdout, "Preloaded 0 files.");
@@ -38,63 +38,63 @@ fn it_tells_the_room_first_and_a_second_run_reads_nothing() {
 }
 
 #[test]
-fn it_tells_what_does_not_fit() {
+fn it_reports_what_does_not_fit() {
     let films = Films::new();
     (1..=5).for_each(|hours| drop(films.put_aged(&format!("{hours}.mkv"), LENGTH, hours)));
     let command = command(&(settings(films.root(), "maxFiles: 4") + "Cache: { maxBytes: 1MiB }"));
-    let said = command.run().success().stdout;
-    assert_says(&said, "Left out by maxFiles: 1 file,");
-    assert_says(&said, "Left out for lack of room: 2 files. All would take 1.31 MiB");
-    assert_eq!(kept_by(&command), ["1.mkv", "2.mkv"]);
+    let output = command.run().success().stdout;
+    assert_says(&output, "Left out by maxFiles: 1 file,");
+    assert_says(&output, "Left out for lack of room: 2 files. All would take 1.31 MiB");
+    assert_eq!(preloaded_by(&command), ["1.mkv", "2.mkv"]);
 }
 
-fn carries_on_after(signal: Signal) -> String {
+fn resumes_after(signal: Signal) -> String {
     let films = Films::new();
     (0..40).for_each(|number| drop(films.put_aged(&format!("{number}.mkv"), 2 * LENGTH, 1)));
     let disk = SlowFs::mount(films.root());
     let command = command(&settings(disk.path(), "").replace(&HEAD.to_string(), "1MiB"));
     disk.delay_each_call(Duration::from_millis(20));
     let first = Process::spawn(&mut command.to_command());
-    eventually_blocking("some are saved", || !kept_by(&command).is_empty());
+    eventually_blocking("some are saved", || !preloaded_by(&command).is_empty());
     first.signal(signal);
     assert!(!first.wait().success());
 
-    let left = 40 - kept_by(&command).len();
+    let left = 40 - preloaded_by(&command).len();
     disk.release();
     assert_says(&command.run().success().stdout, &format!("Preloaded {left} files."));
-    assert_eq!(kept_by(&command).len(), 40);
+    assert_eq!(preloaded_by(&command).len(), 40);
     first.log()
 }
 
 #[test]
-fn it_carries_on_after_ctrl_c() {
-    assert_says(&carries_on_after(Signal::INT), "interrupted; run it again to continue");
+fn it_resumes_after_ctrl_c() {
+    assert_says(&resumes_after(Signal::INT), "interrupted; run it again to continue");
 }
 
 #[test]
-fn it_carries_on_after_being_killed() {
-    carries_on_after(Signal::KILL);
+fn it_resumes_after_being_killed() {
+    resumes_after(Signal::KILL);
 }
 
 #[tokio::test]
 async fn beside_a_backend_it_says_that_the_backend_preloads() {
     let films = Films::new();
-    let rig = start(&settings(films.root(), ""), &[]).await;
-    assert_says(&rig.run("preload", [""; 0]).failure().stderr, "A running backend preloads by itself");
+    let backend = start(&settings(films.root(), ""), &[]).await;
+    assert_says(&backend.run("preload", [""; 0]).failure().stderr, "A running backend preloads by itself");
 }
 
 #[test]
-fn an_empty_folder_is_believed_only_when_it_is_told_to() {
+fn an_empty_folder_is_accepted_only_with_allow_empty() {
     let films = Films::new();
     films.put("a.mkv");
     let command = command(&settings(films.root(), ""));
     command.run().success();
     fs::remove_file(films.path("a.mkv")).unwrap();
     assert_says(&command.run().failure().stderr, "suddenly empty");
-    assert_eq!(kept_by(&command), ["a.mkv"]);
+    assert_eq!(preloaded_by(&command), ["a.mkv"]);
     let command = command.arg("--allow-empty");
     command.run().success();
-    assert_eq!(kept_by(&command), [""; 0]);
+    assert_eq!(preloaded_by(&command), [""; 0]);
 }
 
 #[test]

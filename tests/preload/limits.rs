@@ -6,21 +6,22 @@ use standin::Content;
 use standin::slow_fs::SlowFs;
 use standin::upstream::Upstream;
 
-use crate::rig::{MIB, Rig};
-use crate::stage::*;
+use crate::fixtures::*;
+use crate::test_backend::{MIB, TestBackend};
 
 #[tokio::test]
 async fn a_played_file_takes_the_place_of_the_least_recently_used() {
     let films = Films::new();
     let [_, middle, oldest] =
         [("a.mkv", 1), ("b.mkv", 2), ("c.mkv", 3)].map(|(name, hours)| films.put_aged(name, LENGTH, hours));
-    let rig = start(&settings(films.root(), "maxFiles: 2"), &["a.mkv", "b.mkv"]).await;
-    rig.assert_plays("disk/b.mkv", &middle).await;
-    rig.assert_plays("disk/c.mkv", &oldest).await;
-    keeps(&rig, &["b.mkv", "c.mkv"]).await;
-    reload(&rig, |same| same + "\n").await;
-    tokio::time::sleep(A_WHILE).await;
-    assert_eq!(names_in(&rig.cache_dir()), ["b.mkv", "c.mkv"]);
+    let backend = start(&settings(films.root(), "maxFiles: 2"), &["a.mkv", "b.mkv"]).await;
+    backend.assert_plays("disk/b.mkv", &middle).await;
+    backend.assert_plays("disk/c.mkv", &oldest).await;
+    wait_until_preloaded(&backend, &["b.mkv", "c.mkv"]).await;
+    reload(&backend, |same| same + "\n").await;
+    // A subtitle does not count towards the limit. Once it is preloaded, the files have been ranked again.
+    films.put_aged("later.srt", 100, 1);
+    wait_until_preloaded(&backend, &["b.mkv", "c.mkv", "later.srt"]).await;
 }
 
 #[tokio::test]
@@ -37,15 +38,15 @@ async fn entries_share_the_caches_total_whichever_comes_first() {
         "Sources: [{{ name: one, type: disk, path: {one:?} }}, {{ name: two, type: disk, path: {two:?} }}]\n\
          Cache: {{ maxBytes: 5MiB }}\nPreload: [{{ path: one }}, {{ path: two }}]"
     );
-    let (rig, disk) = (Rig::start(&settings), disk);
-    keeps(&rig, &["1a.mkv", "1b.mkv", "1c.mkv", "1d.mkv"]).await;
+    let (backend, disk) = (TestBackend::start(&settings), disk);
+    wait_until_preloaded(&backend, &["1a.mkv", "1b.mkv", "1c.mkv", "1d.mkv"]).await;
     disk.release();
-    keeps(&rig, &["1a.mkv", "1b.mkv", "2a.mkv", "2b.mkv"]).await;
-    rig.wait_for_log("lack of room");
+    wait_until_preloaded(&backend, &["1a.mkv", "1b.mkv", "2a.mkv", "2b.mkv"]).await;
+    backend.wait_for_log("lack of room");
 }
 
 #[tokio::test]
-async fn indexes_that_take_more_room_than_was_reckoned_push_out_the_oldest() {
+async fn indexes_that_take_more_room_than_estimated_evict_the_oldest() {
     let films = Films::new();
     let mut all_index = [&(MIB as u32).to_be_bytes()[..], b"moov"].concat();
     all_index.resize(MIB as usize, 0);
@@ -54,21 +55,21 @@ async fn indexes_that_take_more_room_than_was_reckoned_push_out_the_oldest() {
         set_modified(&films.path(name), SystemTime::now() - Duration::from_secs(age * 3600));
     }
     let limits = "Cache: { maxBytes: 8MiB, lowWatermarkBytes: 2560KiB }";
-    let rig = Rig::start(&(settings(films.root(), "") + limits));
-    rig.wait_for_log("lack of room");
-    keeps(&rig, &["a.mp4", "b.mp4"]).await;
+    let backend = TestBackend::start(&(settings(films.root(), "") + limits));
+    backend.wait_for_log("lack of room");
+    wait_until_preloaded(&backend, &["a.mp4", "b.mp4"]).await;
 }
 
 #[tokio::test]
-async fn playback_does_not_push_preloaded_bytes_out() {
+async fn playback_does_not_evict_preloaded_bytes() {
     let (films, upstream) = (Films::new(), Upstream::start());
     let film = films.put("a.mkv");
-    let rig = start(&(settings(films.root(), "") + "Cache: { maxBytes: 4MiB }"), &["a.mkv"]).await;
+    let backend = start(&(settings(films.root(), "") + "Cache: { maxBytes: 4MiB }"), &["a.mkv"]).await;
     for seed in 0..4 {
         let other = Content::seeded(seed, 3 * MIB);
-        rig.assert_plays(&upstream.put(&format!("/{seed}.mkv"), other.clone()), &other).await;
+        backend.assert_plays(&upstream.put(&format!("/{seed}.mkv"), other.clone()), &other).await;
     }
-    standin::harness::eventually("it evicts", async || rig.metric("evicted_bytes_total").await > 4 * MIB)
+    standin::harness::eventually("it evicts", async || backend.metric("evicted_bytes_total").await > 4 * MIB)
         .await;
-    assert_hit(&rig, "disk/a.mkv", &film, 0..HEAD).await;
+    assert_hit(&backend, "disk/a.mkv", &film, 0..HEAD).await;
 }

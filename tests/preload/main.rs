@@ -3,14 +3,14 @@
 mod command;
 mod confinement;
 mod events;
+mod fixtures;
 mod index;
 mod limits;
 mod mount;
 mod remote;
-#[allow(dead_code, reason = "the backend's tests use the rest")]
-#[path = "../backend/rig.rs"]
-mod rig;
 mod scans;
 mod sleeping;
-mod stage;
+#[allow(dead_code, reason = "the backend's tests use the rest")]
+#[path = "../backend/rig.rs"]
+mod test_backend;
 mod warming;

@@ -1,4 +1,4 @@
-//! What scans find, and what they must not believe.
+//! What scans find, and when they must keep the old listing.
 
 use std::fs;
 use std::path::Path;
@@ -6,25 +6,25 @@ use std::path::Path;
 use standin::harness::eventually;
 use standin::slow_fs::{Call, SlowFs};
 
-use crate::rig::{KIB, Rig, body};
-use crate::stage::*;
+use crate::fixtures::*;
+use crate::test_backend::{KIB, TestBackend, body};
 
 #[tokio::test]
-async fn a_scan_finds_what_no_event_told() {
+async fn a_scan_finds_changes_that_raised_no_event() {
     let films = Films::new();
     films.put("a.mkv");
     let disk = SlowFs::mount(films.root());
-    let rig = start(&settings(disk.path(), "scanInterval: 1"), &["a.mkv"]).await;
+    let backend = start(&settings(disk.path(), "scanInterval: 1"), &["a.mkv"]).await;
     films.put("new/b.mkv");
     fs::remove_file(films.path("a.mkv")).unwrap();
-    keeps(&rig, &["b.mkv"]).await;
+    wait_until_preloaded(&backend, &["b.mkv"]).await;
 }
 
 #[tokio::test]
 async fn a_scan_of_unchanged_files_opens_none() {
-    let Sleeper { disk, rig, .. } = &Sleeper::start().await;
-    reload(rig, |same| same + "\n").await;
-    tokio::time::sleep(A_WHILE).await;
+    let PreloadedDisk { disk, backend, marker, .. } = &PreloadedDisk::start().await;
+    reload(backend, |same| same + "\n").await;
+    marker.wait_for_later_changes(backend).await;
     assert!(disk.calls_of(Call::List) > 0);
     assert_eq!((disk.calls_of(Call::Open), disk.calls_of(Call::Read)), (0, 0));
 }
@@ -33,26 +33,26 @@ async fn a_scan_of_unchanged_files_opens_none() {
 async fn a_folder_that_is_gone_or_suddenly_empty_keeps_its_files() {
     let films = Films::new();
     films.put("disk/a.mkv");
-    let rig = start(&settings(&films.path("disk"), "scanInterval: 1"), &["a.mkv"]).await;
-    rig.terminate();
+    let backend = start(&settings(&films.path("disk"), "scanInterval: 1"), &["a.mkv"]).await;
+    backend.terminate();
     fs::rename(films.path("disk"), films.path("unmounted")).unwrap();
-    rig.restart();
+    backend.restart();
     for is_mount_point_there in [false, true] {
         if is_mount_point_there {
             fs::create_dir(films.path("disk")).unwrap();
         }
-        wait_for_scans(&rig, scans(&rig) + 3).await;
-        assert_eq!(names_in(&rig.cache_dir()), ["a.mkv"]);
+        wait_for_scans(&backend, scans(&backend) + 3).await;
+        assert_eq!(preloaded_names(&backend.cache_dir()), ["a.mkv"]);
     }
 }
 
 /// A backend that shows its library over WebDAV, and has preloaded `names`.
-async fn with_library(folder: &Path, more: &str, names: &[&str]) -> Rig {
+async fn with_library(folder: &Path, more: &str, names: &[&str]) -> TestBackend {
     start(&(settings(folder, more) + "Library: { webdav: { username: me, password: secret } }"), names).await
 }
 
-async fn shown_by(rig: &Rig) -> String {
-    let page = rig.client.get(rig.url() + "/dav/disk/").basic_auth("me", Some("secret")).send();
+async fn library_page(backend: &TestBackend) -> String {
+    let page = backend.client.get(backend.url() + "/dav/disk/").basic_auth("me", Some("secret")).send();
     String::from_utf8(body(page.await.unwrap(), 200).await.into()).unwrap()
 }
 
@@ -62,27 +62,27 @@ async fn playing_from_an_unmounted_disk_takes_nothing_out_of_the_library() {
     let names = ["1.mkv", "2.mkv", "3.mkv"];
     (1..).zip(names).for_each(|(hours, name)| drop(films.put_aged(name, LENGTH, hours)));
     let disk = SlowFs::mount(films.root());
-    let rig = with_library(disk.path(), "maxFiles: 2", &names[..2]).await;
+    let backend = with_library(disk.path(), "maxFiles: 2", &names[..2]).await;
     names.iter().for_each(|name| fs::rename(films.path(name), away.path(name)).unwrap());
 
-    rig.refusal("disk/3.mkv", 404).await;
-    let is_missing = async || rig.get_range("disk/1.mkv", &(0..9)).await.status() == 404;
+    backend.refusal("disk/3.mkv", 404).await;
+    let is_missing = async || backend.get_range("disk/1.mkv", &(0..9)).await.status() == 404;
     eventually("the preloaded one is missing too", is_missing).await;
-    wait_for_scans(&rig, 2).await;
-    let shown = shown_by(&rig).await;
+    wait_for_scans(&backend, 2).await;
+    let shown = library_page(&backend).await;
     assert!(names.iter().all(|name| shown.contains(name)), "{shown}");
-    keeps(&rig, &["2.mkv"]).await;
+    wait_until_preloaded(&backend, &["2.mkv"]).await;
 }
 
 #[tokio::test]
 async fn playing_a_file_by_another_spelling_does_not_list_it_twice() {
     let films = Films::new();
     let film = films.put("e\u{301}.mkv");
-    let rig = with_library(films.root(), "", &["e\u{301}.mkv"]).await;
-    rig.assert_plays("disk/\u{e9}.mkv", &film).await;
+    let backend = with_library(films.root(), "", &["e\u{301}.mkv"]).await;
+    backend.assert_plays("disk/\u{e9}.mkv", &film).await;
     films.put("later.mkv");
-    keeps(&rig, &["e\u{301}.mkv", "later.mkv"]).await;
-    assert!(!shown_by(&rig).await.contains('\u{e9}'));
+    wait_until_preloaded(&backend, &["e\u{301}.mkv", "later.mkv"]).await;
+    assert!(!library_page(&backend).await.contains('\u{e9}'));
 }
 
 #[tokio::test]
@@ -93,19 +93,19 @@ async fn the_pattern_picks_films_and_subtitles_are_kept_whole() {
     }
     films.put_aged("empty.mkv", 0, 1);
     let subtitles = films.put_aged("Subs/字幕 100%.ass", 900 * KIB, 1);
-    let rig = start(&settings(films.root(), "pattern: '*.mkv'"), &["a.MKV", "字幕 100%.ass"]).await;
-    rig.restart();
-    assert_hit(&rig, "disk/Subs/字幕 100%.ass", &subtitles, 0..900 * KIB).await;
+    let backend = start(&settings(films.root(), "pattern: '*.mkv'"), &["a.MKV", "字幕 100%.ass"]).await;
+    backend.restart();
+    assert_hit(&backend, "disk/Subs/字幕 100%.ass", &subtitles, 0..900 * KIB).await;
 }
 
 #[tokio::test]
 async fn a_longer_head_reads_only_what_is_missing() {
-    let Sleeper { disk, rig, film, .. } = &Sleeper::start().await;
-    reload(rig, |settings| settings.replace(&HEAD.to_string(), &(HEAD + 64 * KIB).to_string())).await;
-    let is_longer = async || pinned(&rig.cache_dir()).first().is_some_and(|(_, pins)| pins[0].end > HEAD);
+    let PreloadedDisk { disk, backend, film, .. } = &PreloadedDisk::start().await;
+    reload(backend, |settings| settings.replace(&HEAD.to_string(), &(HEAD + 64 * KIB).to_string())).await;
+    let is_longer = async || pinned(&backend.cache_dir()).first().is_some_and(|(_, pins)| pins[0].end > HEAD);
     eventually("the head is longer", is_longer).await;
     assert!(disk.bytes_read() < HEAD, "{}", disk.bytes_read());
-    assert_hit(rig, "disk/a.mkv", film, 0..HEAD + 64 * KIB).await;
+    assert_hit(backend, "disk/a.mkv", film, 0..HEAD + 64 * KIB).await;
 }
 
 #[tokio::test]
@@ -113,7 +113,7 @@ async fn an_entry_that_is_taken_out_loses_its_pins() {
     let films = Films::new();
     films.put("one/a.mkv");
     films.put("two/b.mkv");
-    let rig = start(&settings(films.root(), ""), &["a.mkv", "b.mkv"]).await;
-    reload(&rig, |settings| settings.replace("path: disk,", "path: disk/two,")).await;
-    keeps(&rig, &["b.mkv"]).await;
+    let backend = start(&settings(films.root(), ""), &["a.mkv", "b.mkv"]).await;
+    reload(&backend, |settings| settings.replace("path: disk,", "path: disk/two,")).await;
+    wait_until_preloaded(&backend, &["b.mkv"]).await;
 }

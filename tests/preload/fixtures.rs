@@ -11,14 +11,14 @@ use standin::harness::{Signal, eventually, header};
 use standin::slow_fs::SlowFs;
 use tempfile::TempDir;
 
-use crate::rig::{KIB, MIB, Rig, body, files_below};
+use crate::test_backend::{KIB, MIB, TestBackend, body, files_below};
 
 pub const HEAD: u64 = 256 * KIB;
 pub const TAIL: u64 = 64 * KIB;
 pub const LENGTH: u64 = 2 * MIB;
 
-/// Longer than the backend takes to act on word of a change.
-pub const A_WHILE: Duration = Duration::from_millis(2500);
+/// The end of warming is logged only at this level.
+pub const DEBUG_LOG: &str = "LogLevel: DEBUG\n";
 
 pub struct Films(TempDir);
 
@@ -62,29 +62,55 @@ pub fn settings(folder: &Path, more: &str) -> String {
 }
 
 /// A backend that has preloaded exactly `names`.
-pub async fn start(settings: &str, names: &[&str]) -> Rig {
-    let rig = Rig::start(settings);
-    wait_for_scans(&rig, 1).await;
-    keeps(&rig, names).await;
-    rig
+pub async fn start(settings: &str, names: &[&str]) -> TestBackend {
+    let backend = TestBackend::start(settings);
+    wait_for_scans(&backend, 1).await;
+    wait_until_preloaded(&backend, names).await;
+    backend
+}
+
+/// A second preloaded folder, on an ordinary disk, for tests that show that something does not happen.
+pub struct MarkerFolder(Films);
+
+impl MarkerFolder {
+    pub fn new() -> Self {
+        Self(Films::new())
+    }
+
+    pub fn add_to(&self, settings: &str) -> String {
+        let source = format!("Sources: [{{ name: marker, type: disk, path: {:?} }}, ", self.0.root());
+        settings.replace("Sources: [", &source).replace("Preload: [", "Preload: [{ path: marker }, ")
+    }
+
+    /// Adds a file and deletes it, and waits until the backend has acted on each. These changes go through the same
+    /// delays and saves as any earlier one, so work that an earlier request caused has started by then.
+    pub async fn wait_for_later_changes(&self, backend: &TestBackend) {
+        let is_preloaded = || preloaded_names(&backend.cache_dir()).iter().any(|name| name == "marker.mkv");
+        self.0.put_aged("marker.mkv", KIB, 1);
+        eventually("the marker is preloaded", async || is_preloaded()).await;
+        fs::remove_file(self.0.path("marker.mkv")).unwrap();
+        eventually("the marker is dropped", async || !is_preloaded()).await;
+    }
 }
 
 /// A film `a.mkv`, preloaded from a disk that can stall.
-pub struct Sleeper {
+pub struct PreloadedDisk {
     // It goes first, since a process that waits in a stalled call cannot end.
     pub disk: SlowFs,
-    pub rig: Rig,
+    pub backend: TestBackend,
     pub film: Content,
     pub films: Films,
+    pub marker: MarkerFolder,
 }
 
-impl Sleeper {
+impl PreloadedDisk {
     pub async fn start() -> Self {
         let films = Films::new();
         let (film, disk) = (films.put("a.mkv"), SlowFs::mount(films.root()));
-        let rig = start(&settings(disk.path(), ""), &["a.mkv"]).await;
+        let marker = MarkerFolder::new();
+        let backend = start(&(marker.add_to(&settings(disk.path(), "")) + DEBUG_LOG), &["a.mkv"]).await;
         disk.reset_counts();
-        Self { disk, rig, film, films }
+        Self { disk, backend, film, films, marker }
     }
 }
 
@@ -112,33 +138,41 @@ pub fn pinned(cache_dir: &Path) -> Vec<(String, Vec<Range<u64>>)> {
     whole
 }
 
-pub fn names_in(cache_dir: &Path) -> Vec<String> {
+pub fn preloaded_names(cache_dir: &Path) -> Vec<String> {
     pinned(cache_dir).into_iter().map(|(name, _)| name).collect()
 }
 
 /// Waits until exactly these files are preloaded.
-pub async fn keeps(rig: &Rig, names: &[&str]) {
-    eventually(&format!("it keeps {names:?}"), async || names_in(&rig.cache_dir()) == names).await;
+pub async fn wait_until_preloaded(backend: &TestBackend, names: &[&str]) {
+    eventually(&format!("it has preloaded {names:?}"), async || {
+        preloaded_names(&backend.cache_dir()) == names
+    })
+    .await;
 }
 
-pub fn scans(rig: &Rig) -> usize {
-    rig.log().matches("scanned for preloading").count()
+/// How many scans have ended, without those of a [`MarkerFolder`].
+pub fn scans(backend: &TestBackend) -> usize {
+    backend
+        .log()
+        .lines()
+        .filter(|line| line.contains("scanned for preloading") && !line.contains("marker"))
+        .count()
 }
 
-pub async fn wait_for_scans(rig: &Rig, count: usize) {
-    eventually("it has scanned", async || scans(rig) >= count).await;
+pub async fn wait_for_scans(backend: &TestBackend, count: usize) {
+    eventually("it has scanned", async || scans(backend) >= count).await;
 }
 
 /// Changes the settings, and waits for the scan that follows.
-pub async fn reload(rig: &Rig, change: impl FnOnce(String) -> String) {
-    let before = scans(rig);
-    rig.write_settings(change(fs::read_to_string(rig.settings_path()).unwrap()));
-    rig.signal(Signal::HUP);
-    wait_for_scans(rig, before + 1).await;
+pub async fn reload(backend: &TestBackend, change: impl FnOnce(String) -> String) {
+    let before = scans(backend);
+    backend.write_settings(change(fs::read_to_string(backend.settings_path()).unwrap()));
+    backend.signal(Signal::HUP);
+    wait_for_scans(backend, before + 1).await;
 }
 
-pub async fn assert_hit(rig: &Rig, target: &str, film: &Content, range: Range<u64>) {
-    let response = rig.get_range(target, &range).await;
+pub async fn assert_hit(backend: &TestBackend, target: &str, film: &Content, range: Range<u64>) {
+    let response = backend.get_range(target, &range).await;
     assert_eq!(header(&response, "x-cache"), "HIT", "{range:?}");
     film.assert_range(range, &body(response, 206).await);
 }
