@@ -1,7 +1,7 @@
 //! Runs Reelgate and its peers in turn, and prints each result beside its target. `docs/benchmarks.md` has the
 //! method.
 //!
-//! A wrong answer panics, which fails its group and the run. A missed target is only reported.
+//! A wrong response panics, which fails its group and the run. A missed target is only reported.
 
 #[cfg(target_os = "linux")]
 mod suite;

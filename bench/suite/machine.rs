@@ -67,7 +67,7 @@ pub fn binary() -> PathBuf {
 }
 
 /// A temporary folder in cargo's target folder, because `/tmp` is often in memory.
-pub fn scratch() -> TempDir {
+pub fn temp_dir() -> TempDir {
     let parent = env!("CARGO_TARGET_TMPDIR");
     let folder = fs::create_dir_all(parent).and_then(|()| TempDir::with_prefix_in("bench-", parent));
     folder.unwrap_or_else(|error| panic!("cannot make a folder in {parent}: {error}"))

@@ -1,4 +1,4 @@
-//! How much is measured, and the taking of turns.
+//! How much is measured, and the order of the trials.
 
 use super::report::Figures;
 
@@ -41,34 +41,34 @@ impl Plan {
     }
 }
 
-/// What each round gave, for each named contestant.
+/// What each round gave, for each named candidate.
 pub struct Trials<T>(Vec<(&'static str, Vec<T>)>);
 
-/// Gives each contestant one trial a round. The order rotates, so that drift favours nobody.
-pub fn in_turn<C, T>(
+/// Gives each candidate one trial a round. The order rotates, so that drift favours nobody.
+pub fn run_rounds<C, T>(
     rounds: usize,
-    contestants: &[(&'static str, C)],
+    candidates: &[(&'static str, C)],
     mut trial: impl FnMut(&C) -> T,
 ) -> Trials<T> {
-    let mut results: Vec<_> = contestants.iter().map(|(name, _)| (*name, Vec::new())).collect();
+    let mut results: Vec<_> = candidates.iter().map(|(name, _)| (*name, Vec::new())).collect();
     for round in 0..rounds {
-        for index in (0..contestants.len()).map(|turn| (round + turn) % contestants.len()) {
-            results[index].1.push(trial(&contestants[index].1));
+        for index in (0..candidates.len()).map(|turn| (round + turn) % candidates.len()) {
+            results[index].1.push(trial(&candidates[index].1));
         }
     }
     Trials(results)
 }
 
 impl<T> Trials<T> {
-    /// One figure of every trial, for all contestants.
+    /// One figure of every trial, for all candidates.
     pub fn all(&self, figure: impl Fn(&T) -> f64) -> Vec<Figures> {
         self.0.iter().map(|(name, trials)| Figures::new(name, trials.iter().map(&figure))).collect()
     }
 
-    /// The same for the named contestants, in the given order.
+    /// The same for the named candidates, in the given order.
     pub fn of(&self, names: &[&str], figure: impl Fn(&T) -> f64) -> Vec<Figures> {
         let all = self.all(figure);
-        let find = |name| all.iter().find(|figures| figures.name == name).expect("no such contestant");
+        let find = |name| all.iter().find(|figures| figures.name == name).expect("no such candidate");
         names.iter().map(|&name| find(name).clone()).collect()
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// One contestant's figure from each round.
+/// One candidate's figure from each round.
 #[derive(Clone)]
 pub struct Figures {
     pub name: &'static str,
@@ -37,9 +37,9 @@ impl fmt::Display for Figures {
     }
 }
 
-/// What a row's targets apply to. The first contestant is Reelgate, and the second is what it is held against.
+/// What a row's targets apply to. The first candidate is Reelgate, and the second is what it is compared with.
 #[derive(Clone, Copy)]
-pub enum Judged {
+pub enum Statistic {
     Median,
     /// The highest of all rounds, for what must hold every time.
     Worst,
@@ -70,17 +70,17 @@ pub struct Table(());
 
 impl Table {
     pub fn begin() -> Self {
-        println!("| Work | Unit | Reelgate | Beside | Result | Target |\n|---|---|---|---|---|---|");
+        println!("| Work | Unit | Reelgate | Compared with | Result | Target |\n|---|---|---|---|---|---|");
         Self(())
     }
 
-    pub fn row(&self, work: &str, unit: &str, figures: &[Figures], judged: Judged, targets: &[Target]) {
+    pub fn row(&self, work: &str, unit: &str, figures: &[Figures], statistic: Statistic, targets: &[Target]) {
         let (ours, others) = figures.split_first().expect("a row has figures");
-        let (result, sign, suffix) = match judged {
-            Judged::Median => (ours.median(), "", ""),
-            Judged::Worst => (ours.extremes().1, "", ""),
-            Judged::Ratio => (ours.median() / others[0].median(), "", "×"),
-            Judged::Difference => {
+        let (result, sign, suffix) = match statistic {
+            Statistic::Median => (ours.median(), "", ""),
+            Statistic::Worst => (ours.extremes().1, "", ""),
+            Statistic::Ratio => (ours.median() / others[0].median(), "", "×"),
+            Statistic::Difference => {
                 let difference = ours.median() - others[0].median();
                 (difference, if difference < 0.0 { "" } else { "+" }, "")
             }

@@ -35,7 +35,7 @@ pub struct Tls(TempDir);
 
 impl Tls {
     pub fn generate() -> Self {
-        let tls = Self(machine::scratch());
+        let tls = Self(machine::temp_dir());
         let mut command = Command::new(require("openssl"));
         command.args("req -x509 -nodes -days 1 -newkey ec -pkeyopt ec_paramgen_curve:P-256".split(' '));
         command.args(["-subj", "/CN=bench", "-addext", "subjectAltName=IP:127.0.0.1"]);
@@ -76,7 +76,7 @@ pub struct Server {
 impl Server {
     /// Reelgate with a cache folder that ends with it.
     pub fn reelgate(command: &str, settings: &str, tls: Option<&Tls>) -> Self {
-        let home = machine::scratch();
+        let home = machine::temp_dir();
         let launch = match tls {
             None => launch(command, home.path(), settings),
             Some(tls) => {

@@ -10,8 +10,8 @@ use standin::torbox::{KEY, Kind, TorBox};
 use super::{files_below, report_cost_growth};
 use crate::suite::load::command::{self, Cost};
 use crate::suite::machine::{self, block_on};
-use crate::suite::plan::{Plan, Trials, in_turn};
-use crate::suite::report::Judged::Median;
+use crate::suite::plan::{Plan, Trials, run_rounds};
+use crate::suite::report::Statistic::Median;
 use crate::suite::report::Target::Under;
 use crate::suite::report::{Table, number};
 use crate::suite::servers::{REELGATE, launch};
@@ -38,7 +38,7 @@ pub fn run(plan: Plan, table: &Table) {
 }
 
 fn sync_unchanged(plan: Plan, files: usize) -> Trials<Cost> {
-    let (torbox, home) = (TorBox::start(), machine::scratch());
+    let (torbox, home) = (TorBox::start(), machine::temp_dir());
     torbox.add_many(Kind::Torrent, files / EPISODES, EPISODES as u64);
     let tree = home.path().join("strm");
     let settings = format!(
@@ -50,7 +50,7 @@ fn sync_unchanged(plan: Plan, files: usize) -> Trials<Cost> {
     let written = strm_files(&tree);
     assert_eq!(written.len(), files, "the first sync did not write a strm for each file");
     machine::flush(home.path());
-    let trials = in_turn(plan.rounds(), &[(REELGATE, ())], |()| {
+    let trials = run_rounds(plan.rounds(), &[(REELGATE, ())], |()| {
         torbox.clear_requests();
         let cost = command::measure(&sync);
         Cost { seconds: cost.seconds - replay(&torbox, &torbox.requests()), ..cost }
@@ -59,15 +59,16 @@ fn sync_unchanged(plan: Plan, files: usize) -> Trials<Cost> {
     trials
 }
 
-/// The provider's own time: the seconds that the same calls take a client that only reads the answers.
+/// The provider's own time: the seconds that the same calls take a client that only reads the responses.
 fn replay(torbox: &TorBox, calls: &[Request]) -> f64 {
     assert!(!calls.is_empty(), "the sync did not ask the provider");
     let (client, start) = (client(), Instant::now());
     block_on(async {
         for Request { path, query, .. } in calls {
-            let answer = client.get(format!("{}{path}?{query}", torbox.url())).bearer_auth(KEY).send().await;
-            let answer = answer.and_then(|answer| answer.error_for_status()).expect("a call failed");
-            answer.bytes().await.expect("an answer was cut");
+            let response =
+                client.get(format!("{}{path}?{query}", torbox.url())).bearer_auth(KEY).send().await;
+            let response = response.and_then(|response| response.error_for_status()).expect("a call failed");
+            response.bytes().await.expect("a response was cut");
         }
     });
     start.elapsed().as_secs_f64()

@@ -15,11 +15,11 @@ use std::path::{Path, PathBuf};
 
 use standin::Content;
 
-use super::load::Served;
+use super::load::Measurement;
 use super::load::command::Cost;
 use super::machine;
 use super::plan::{Plan, Trials};
-use super::report::{Figures, Judged, Table, Target, number};
+use super::report::{Figures, Statistic, Table, Target, number};
 use super::servers::REELGATE;
 
 pub struct Group {
@@ -44,23 +44,29 @@ pub const GROUPS: &[Group] = &[
 ];
 
 /// A rate compares servers only if they were the slower side, which the further rows show.
-fn report_rate(table: &Table, work: &str, trials: &Trials<Served>, targets: &[Target]) {
-    table.row(work, "requests/s", &trials.all(Served::requests_per_second), Judged::Ratio, targets);
+fn report_rate(table: &Table, work: &str, trials: &Trials<Measurement>, targets: &[Target]) {
+    table.row(work, "requests/s", &trials.all(Measurement::requests_per_second), Statistic::Ratio, targets);
     table.row(
         "the same",
         "server CPU µs per request",
-        &trials.all(Served::cpu_micros_per_request),
-        Judged::Ratio,
+        &trials.all(Measurement::cpu_micros_per_request),
+        Statistic::Ratio,
         &[],
     );
-    table.row("the same", "% of its core in use", &trials.all(Served::busy_percent), Judged::Median, &[]);
+    table.row(
+        "the same",
+        "% of its core in use",
+        &trials.all(Measurement::busy_percent),
+        Statistic::Median,
+        &[],
+    );
 }
 
 /// Growth counts as linear if ten times as many cost at most a quarter more each, which allows for noise.
 fn report_growth(table: &Table, things: &str, unit: &str, counts: [usize; 2], each: [f64; 2]) {
     let work = format!("growth from {} to {} {things}", number(counts[0] as f64), number(counts[1] as f64));
     let figures = [Figures::new("more", [each[1]]), Figures::new("with fewer,", [each[0]])];
-    table.row(&work, unit, &figures, Judged::Ratio, &[Target::AtMost(1.25)]);
+    table.row(&work, unit, &figures, Statistic::Ratio, &[Target::AtMost(1.25)]);
 }
 
 /// Every file below a folder.

@@ -11,27 +11,27 @@ use standin::harness::{Process, Rclone, eventually_blocking};
 use super::write_films;
 use crate::suite::load::Check;
 use crate::suite::machine::{self, on_server_core};
-use crate::suite::plan::{GIB, KIB, MIB, Plan, in_turn};
-use crate::suite::report::{Judged, Table, Target};
+use crate::suite::plan::{GIB, KIB, MIB, Plan, run_rounds};
+use crate::suite::report::{Statistic, Table, Target};
 use crate::suite::servers::{RCLONE, REELGATE, Server};
 
 /// What `cat` and `cp` ask for at a time.
 const READ_BYTES: u64 = 128 * KIB;
 
 pub fn run(plan: Plan, table: &Table) {
-    let home = machine::scratch();
+    let home = machine::temp_dir();
     let [films, ours, theirs] = ["films", "reelgate", "rclone"].map(|name| home.path().join(name));
     [&ours, &theirs].into_iter().try_for_each(fs::create_dir).expect("cannot make a mount point");
     let film = write_films(&films, 1, plan.pick(GIB, 16 * MIB)).remove(0);
-    let origin = Rclone::serve("webdav", &films, &["--read-only"]);
+    let upstream = Rclone::serve("webdav", &films, &["--read-only"]);
 
     let settings = format!(
         "Sources: [{{ name: nas, type: webdav, url: {:?} }}]\nLibrary: {{ mount: {ours:?} }}\n",
-        origin.url()
+        upstream.url()
     );
     let _reelgate = Server::reelgate("backend", &settings, None);
     let mut command = Rclone::command();
-    command.args(["mount", ":webdav:"]).arg(&theirs).args(["--webdav-url", &origin.url(), "--read-only"]);
+    command.args(["mount", ":webdav:"]).arg(&theirs).args(["--webdav-url", &upstream.url(), "--read-only"]);
     command.args(["--vfs-cache-mode", "full", "--dir-cache-time", "1h", "--attr-timeout", "1h"]);
     let _rclone = on_server_core(|| Process::spawn(command.arg("--cache-dir").arg(home.path().join("vfs"))));
 
@@ -45,13 +45,13 @@ pub fn run(plan: Plan, table: &Table) {
     for (work, drops_pages) in
         [("warm sequential read", false), ("the same, the mount's pages dropped", true)]
     {
-        let rates = in_turn(plan.rounds(), &mounts, |path| {
+        let rates = run_rounds(plan.rounds(), &mounts, |path| {
             if drops_pages {
                 machine::drop_pages(path);
             }
             read_through(path, &film.content, Check::Samples)
         });
-        table.row(work, "MiB/s", &rates.all(|&rate| rate), Judged::Ratio, &[Target::AtLeast(1.0)]);
+        table.row(work, "MiB/s", &rates.all(|&rate| rate), Statistic::Ratio, &[Target::AtLeast(1.0)]);
     }
 }
 

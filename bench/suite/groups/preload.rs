@@ -14,11 +14,11 @@ use tempfile::TempDir;
 use tokio::task::JoinSet;
 
 use super::{Film, write_films};
-use crate::suite::load::player::{Line, Player};
+use crate::suite::load::player::{Network, Player};
 use crate::suite::load::{Check, command, random_range};
 use crate::suite::machine::{self, block_on};
-use crate::suite::plan::{KIB, MIB, Plan, in_turn};
-use crate::suite::report::Judged::{Difference, Median, Ratio, Worst};
+use crate::suite::plan::{KIB, MIB, Plan, run_rounds};
+use crate::suite::report::Statistic::{Difference, Median, Ratio, Worst};
 use crate::suite::report::Target::{AtMost, Under};
 use crate::suite::report::{Table, millis};
 use crate::suite::servers::{REELGATE, Server, launch};
@@ -35,7 +35,7 @@ const RANGE_BYTES: u64 = 64 * KIB;
 const QUIET: Duration = Duration::from_millis(200);
 
 /// One folder of films, which the backend sees twice: through the slow disk, and as the source `other`.
-struct Stage {
+struct SlowDiskSetup {
     plan: Plan,
     disk: SlowFs,
     settings: String,
@@ -47,17 +47,17 @@ struct Stage {
 }
 
 pub fn run(plan: Plan, table: &Table) {
-    let stage = Stage::new(plan);
-    stage.first_bytes(table);
-    REAL_FILMS.into_iter().for_each(|(kind, name)| stage.first_frame(table, kind, name));
-    stage.seam(table);
-    stage.neighbour(table);
+    let setup = SlowDiskSetup::new(plan);
+    setup.first_bytes(table);
+    REAL_FILMS.into_iter().for_each(|(kind, name)| setup.first_frame(table, kind, name));
+    setup.play_past_the_head(table);
+    setup.viewer_of_another_disk(table);
 }
 
-impl Stage {
+impl SlowDiskSetup {
     fn new(plan: Plan) -> Self {
         let (head_bytes, spin_up) = plan.pick((65 * MIB, 8), (16 * MIB, 2));
-        let home = machine::scratch();
+        let home = machine::temp_dir();
         let folder = home.path().join("films");
         let seconds = (2 * head_bytes / BYTES_PER_SECOND) as u32;
         for (_, name) in REAL_FILMS {
@@ -92,13 +92,13 @@ impl Stage {
     }
 
     async fn open(&self, link: &str, range: Range<u64>) -> Player {
-        Player::open(link, &self.film.content, range, Line::Loopback).await
+        Player::open(link, &self.film.content, range, Network::Loopback).await
     }
 
     fn first_bytes(&self, table: &Table) {
         let len = self.film.content.len();
         for (part, range) in [("head", 0..MIB), ("tail", len - RANGE_BYTES..len)] {
-            let waits = in_turn(self.plan.rounds(), &[(REELGATE, ())], |()| {
+            let waits = run_rounds(self.plan.rounds(), &[(REELGATE, ())], |()| {
                 self.with_backend(|backend| {
                     let link = backend.link(&self.film.name);
                     self.disk.fall_asleep(self.spin_up);
@@ -119,7 +119,7 @@ impl Stage {
         let (_, right_frame) = decode_first_frame(&file);
         let inputs =
             [(REELGATE, Some(name.to_owned())), (by_path, None), (over_http, Some(format!("other/{name}")))];
-        let times = in_turn(self.plan.rounds(), &inputs, |target| {
+        let times = run_rounds(self.plan.rounds(), &inputs, |target| {
             self.with_backend(|backend| {
                 let input =
                     target.as_ref().map_or(file.clone().into_os_string(), |to| backend.link(to).into());
@@ -133,15 +133,15 @@ impl Stage {
         table.row(&work, "ms", &times.all(|&time| time), Ratio, &[AtMost(1.2)]);
     }
 
-    fn seam(&self, table: &Table) {
+    fn play_past_the_head(&self, table: &Table) {
         let seconds = self.head_bytes / BYTES_PER_SECOND + 4;
-        let waits = in_turn(1, &[(REELGATE, ())], |()| {
+        let waits = run_rounds(1, &[(REELGATE, ())], |()| {
             self.with_backend(|backend| {
                 let (link, film) = (backend.link(&self.film.name), &self.film.content);
                 self.disk.reset_counts();
                 self.disk.fall_asleep(self.spin_up);
                 let wait = block_on(async {
-                    Player::open(&link, film, 0..film.len(), Line::Home)
+                    Player::open(&link, film, 0..film.len(), Network::Home)
                         .await
                         .play(BYTES_PER_SECOND, seconds)
                         .await
@@ -150,30 +150,31 @@ impl Stage {
                 millis(wait)
             })
         });
-        let (work, unit) = ("playing across the seam at 40 Mbit/s", "longest wait, ms");
+        let (work, unit) = ("playing past the head at 40 Mbit/s", "longest wait, ms");
         table.row(work, unit, &waits.all(|&wait| wait), Worst, &[Under(STALL_MILLIS)]);
     }
 
-    fn neighbour(&self, table: &Table) {
-        let crowds = [(REELGATE, STUCK_VIEWERS), ("with nobody stuck,", 0)];
-        let slowest = in_turn(self.plan.rounds(), &crowds, |&crowd| {
-            self.with_backend(|backend| block_on(self.p99_beside(backend, crowd)))
+    fn viewer_of_another_disk(&self, table: &Table) {
+        let cases = [(REELGATE, STUCK_VIEWERS), ("with nobody stuck,", 0)];
+        let slowest = run_rounds(self.plan.rounds(), &cases, |&stuck_viewers| {
+            self.with_backend(|backend| block_on(self.p99_beside(backend, stuck_viewers)))
         });
         let work = format!("a viewer of another disk beside {STUCK_VIEWERS} who are stuck");
         table.row(&work, "p99, ms", &slowest.all(|&time| millis(time)), Difference, &[Under(5.0)]);
     }
 
-    /// The 99th percentile of one viewer's requests to the other disk while `crowd` viewers wait for the slow one.
-    async fn p99_beside(&self, backend: &Server, crowd: usize) -> Duration {
+    /// The 99th percentile of one viewer's requests to the other disk while others wait for the slow one.
+    async fn p99_beside(&self, backend: &Server, stuck_viewers: usize) -> Duration {
         let (film, mut rng) = (&self.film.content, fastrand::Rng::with_seed(1));
         self.disk.stall();
         let (mut stuck, fds_before) = (JoinSet::new(), backend.usage().open_fds);
-        for link in backend.links(&self.film.name, 1..crowd + 1) {
+        for link in backend.links(&self.film.name, 1..stuck_viewers + 1) {
             let start = rng.u64(2 * self.head_bytes..film.len() / 2);
             stuck.spawn(read_range(link, film.clone(), start..start + RANGE_BYTES));
         }
-        let arrived = || backend.usage().open_fds >= fds_before + crowd && self.disk.stalled_calls() > 0;
-        eventually("the viewers are stuck", async || crowd == 0 || arrived()).await;
+        let arrived =
+            || backend.usage().open_fds >= fds_before + stuck_viewers && self.disk.stalled_calls() > 0;
+        eventually("the viewers are stuck", async || stuck_viewers == 0 || arrived()).await;
 
         let (link, mut times) = (backend.link(&format!("other/{}", self.film.name)), Vec::new());
         for _ in 0..self.plan.pick(2000, 200) {
@@ -189,7 +190,7 @@ impl Stage {
 }
 
 async fn read_range(link: String, film: Content, range: Range<u64>) {
-    Player::open(&link, &film, range, Line::Loopback).await.finish(Check::EveryByte).await;
+    Player::open(&link, &film, range, Network::Loopback).await.finish(Check::EveryByte).await;
 }
 
 /// The time from starting ffmpeg to its end after one frame, and that frame's checksum.

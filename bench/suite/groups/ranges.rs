@@ -8,10 +8,10 @@ use tempfile::TempDir;
 
 use super::{Film, report_rate, write_films};
 use crate::suite::load::wrk::{self, Load};
-use crate::suite::load::{Served, http2};
+use crate::suite::load::{Measurement, http2};
 use crate::suite::machine::{self, block_on};
-use crate::suite::plan::{GIB, KIB, MIB, Plan, Trials, in_turn};
-use crate::suite::report::Judged::Ratio;
+use crate::suite::plan::{GIB, KIB, MIB, Plan, Trials, run_rounds};
+use crate::suite::report::Statistic::Ratio;
 use crate::suite::report::Table;
 use crate::suite::report::Target::{AtLeast, AtMost};
 use crate::suite::servers::{NGINX, REELGATE, Server, Tls};
@@ -21,35 +21,41 @@ const LARGE_BYTES: u64 = 8 * MIB;
 const CPU_PER_GIB: &str = "server CPU s per GiB";
 
 pub fn files(plan: Plan, table: &Table) {
-    let stage = Stage::new(plan, None);
-    let small = stage.over_http1(&stage.film.name, SMALL_BYTES);
+    let servers = ServerPair::new(plan, None);
+    let small = servers.over_http1(&servers.film.name, SMALL_BYTES);
     report_rate(table, "64 KiB ranges", &small, &[AtLeast(1.0), AtLeast(1.25)]);
-    let large = stage.over_http1(&stage.film.name, LARGE_BYTES).all(Served::cpu_seconds_per_gib);
+    let large = servers.over_http1(&servers.film.name, LARGE_BYTES).all(Measurement::cpu_seconds_per_gib);
     table.row("8 MiB ranges", CPU_PER_GIB, &large, Ratio, &[AtMost(1.15), AtMost(1.0)]);
 }
 
 pub fn cached(plan: Plan, table: &Table) {
-    let stage = Stage::new(plan, None);
-    let large = stage.over_http1(&stage.fill_cache(), LARGE_BYTES).all(Served::cpu_seconds_per_gib);
+    let servers = ServerPair::new(plan, None);
+    let large = servers.over_http1(&servers.fill_cache(), LARGE_BYTES).all(Measurement::cpu_seconds_per_gib);
     table.row("8 MiB ranges", CPU_PER_GIB, &large, Ratio, &[AtMost(1.0)]);
 }
 
 pub fn tls(plan: Plan, table: &Table) {
-    let stage = Stage::new(plan, Some(Tls::generate()));
+    let servers = ServerPair::new(plan, Some(Tls::generate()));
     let measure = |kind: &str, target: &str| {
-        let row = |protocol: &str, trials: Trials<Served>| {
+        let row = |protocol: &str, trials: Trials<Measurement>| {
             let work = format!("8 MiB ranges, {kind}, {protocol}");
-            table.row(&work, CPU_PER_GIB, &trials.all(Served::cpu_seconds_per_gib), Ratio, &[AtMost(1.0)]);
+            table.row(
+                &work,
+                CPU_PER_GIB,
+                &trials.all(Measurement::cpu_seconds_per_gib),
+                Ratio,
+                &[AtMost(1.0)],
+            );
         };
-        row("HTTP/1.1", stage.over_http1(target, LARGE_BYTES));
-        row("HTTP/2", stage.over_http2(target, LARGE_BYTES));
+        row("HTTP/1.1", servers.over_http1(target, LARGE_BYTES));
+        row("HTTP/2", servers.over_http2(target, LARGE_BYTES));
     };
-    measure("local", &stage.film.name);
-    measure("cached", &stage.fill_cache());
+    measure("local", &servers.film.name);
+    measure("cached", &servers.fill_cache());
 }
 
 /// Both servers over one film. nginx always serves the local file, which is the least work that it can have.
-struct Stage {
+struct ServerPair {
     plan: Plan,
     reelgate: Server,
     nginx: Server,
@@ -58,9 +64,9 @@ struct Stage {
     folder: TempDir,
 }
 
-impl Stage {
+impl ServerPair {
     fn new(plan: Plan, tls: Option<Tls>) -> Self {
-        let folder = machine::scratch();
+        let folder = machine::temp_dir();
         let film = write_films(folder.path(), 1, plan.pick(GIB, 32 * MIB)).remove(0);
         let reelgate = Server::reelgate_over(folder.path(), tls.as_ref());
         let nginx = Server::nginx_over(folder.path(), "", tls.as_ref());
@@ -74,7 +80,7 @@ impl Stage {
         let url = provider.put("/remote.mkv", self.film.content.clone());
         block_on(async {
             let request = wrk::client(self.tls.as_ref()).get(self.reelgate.link(&url));
-            let mut response = request.send().await.expect("a link got no answer");
+            let mut response = request.send().await.expect("a link got no response");
             assert_eq!(response.status(), 200);
             let mut offset = 0;
             while let Some(piece) = response.chunk().await.expect("the film was cut") {
@@ -97,17 +103,19 @@ impl Stage {
         ]
     }
 
-    fn over_http1(&self, target: &str, len: u64) -> Trials<Served> {
-        in_turn(self.plan.steady_rounds(), &self.links(target), |(server, link)| {
+    fn over_http1(&self, target: &str, len: u64) -> Trials<Measurement> {
+        run_rounds(self.plan.steady_rounds(), &self.links(target), |(server, link)| {
             let load = Load::ranges(link, &self.film.content, len, self.tls.as_ref());
-            Served::measure(server, || load.run(self.plan.seconds()))
+            Measurement::measure(server, || load.run(self.plan.seconds()))
         })
     }
 
-    fn over_http2(&self, target: &str, len: u64) -> Trials<Served> {
+    fn over_http2(&self, target: &str, len: u64) -> Trials<Measurement> {
         let tls = self.tls.as_ref().expect("HTTP/2 is served only over TLS");
-        in_turn(self.plan.steady_rounds(), &self.links(target), |(server, link)| {
-            Served::measure(server, || http2::run(link, &self.film.content, len, tls, self.plan.seconds()))
+        run_rounds(self.plan.steady_rounds(), &self.links(target), |(server, link)| {
+            Measurement::measure(server, || {
+                http2::run(link, &self.film.content, len, tls, self.plan.seconds())
+            })
         })
     }
 }

@@ -4,17 +4,17 @@ use standin::harness::{client, location};
 use standin::media_server::{Flavour, Item, MediaServer};
 
 use super::{report_rate, write_films};
-use crate::suite::load::player::{Line, Player};
+use crate::suite::load::player::{Network, Player};
 use crate::suite::load::wrk::Load;
-use crate::suite::load::{Check, Served};
+use crate::suite::load::{Check, Measurement};
 use crate::suite::machine::{self, block_on};
-use crate::suite::plan::{MIB, Plan, in_turn};
+use crate::suite::plan::{MIB, Plan, run_rounds};
 use crate::suite::report::Table;
 use crate::suite::report::Target::AtLeast;
 use crate::suite::servers::{NGINX, REELGATE, Server};
 
 pub fn run(plan: Plan, table: &Table) {
-    let folder = machine::scratch();
+    let folder = machine::temp_dir();
     let film = write_films(folder.path(), 1, MIB).remove(0);
     let backend = Server::reelgate_over(folder.path(), None);
     let emby = MediaServer::start(Flavour::Emby49);
@@ -28,15 +28,16 @@ pub fn run(plan: Plan, table: &Table) {
     let frontend = Server::reelgate("frontend", &settings, None);
     block_on(async {
         let get = |path: &str| client().get(format!("{}{path}", frontend.origin())).send();
-        let stranger = get(&item.stream_path()).await.expect("a stranger got no answer");
-        assert_eq!(stranger.status(), 401, "viewers are not checked");
-        let link = location(&get(&path).await.expect("a viewer got no answer"));
-        Player::open(&link, &film.content, 0..MIB, Line::Loopback).await.finish(Check::EveryByte).await;
+        let without_token =
+            get(&item.stream_path()).await.expect("a request without a token got no response");
+        assert_eq!(without_token.status(), 401, "viewers are not checked");
+        let link = location(&get(&path).await.expect("a viewer got no response"));
+        Player::open(&link, &film.content, 0..MIB, Network::Loopback).await.finish(Check::EveryByte).await;
     });
     let nginx = Server::nginx("", &format!("return 302 {destination}/{};", film.name), None);
-    let trials = in_turn(plan.steady_rounds(), &[(REELGATE, frontend), (NGINX, nginx)], |server| {
+    let trials = run_rounds(plan.steady_rounds(), &[(REELGATE, frontend), (NGINX, nginx)], |server| {
         let load = Load::redirects(&format!("{}{path}", server.origin()), &destination);
-        Served::measure(server, || load.run(plan.seconds()))
+        Measurement::measure(server, || load.run(plan.seconds()))
     });
     report_rate(table, "redirects, warm lookup", &trials, &[AtLeast(0.6), AtLeast(0.8)]);
 }

@@ -12,10 +12,10 @@ use standin::upstream::Upstream;
 use tempfile::TempDir;
 
 use crate::suite::load::Check;
-use crate::suite::load::player::{Line, Player};
+use crate::suite::load::player::{Network, Player};
 use crate::suite::machine::{self, block_on, on_server_core};
-use crate::suite::plan::{GIB, KIB, MIB, Plan, in_turn};
-use crate::suite::report::Judged::{Difference, Median, Ratio, Worst};
+use crate::suite::plan::{GIB, KIB, MIB, Plan, run_rounds};
+use crate::suite::report::Statistic::{Difference, Median, Ratio, Worst};
 use crate::suite::report::Target::{AtLeast, AtMost, Under};
 use crate::suite::report::{Table, millis};
 use crate::suite::servers::{NGINX, RCLONE, REELGATE, Server};
@@ -57,7 +57,7 @@ enum Proxy {
 }
 
 /// A provider with one film, and a proxy that has never seen that film.
-struct Stage {
+struct ProxySetup {
     proxy: Proxy,
     provider: Upstream,
     film: Content,
@@ -66,14 +66,14 @@ struct Stage {
 pub fn start_and_seek(plan: Plan, table: &Table) {
     let film_bytes = plan.pick(64 * MIB, 8 * MIB);
     let starts =
-        in_turn(plan.long_rounds(), &ROUTES, |&route| Stage::new(route, film_bytes).start_together());
+        run_rounds(plan.long_rounds(), &ROUTES, |&route| ProxySetup::new(route, film_bytes).start_together());
     let work = format!("{VIEWERS} viewers start one {} MiB film", film_bytes / MIB);
     let fetched = starts.of(&PROXIES, |start| start.fetched);
     table.row(&work, "bytes fetched ÷ its size", &fetched, Worst, &[AtMost(1.02)]);
     let first_bytes = starts.all(|start| millis(start.slowest_first_byte));
     table.row("the same", "slowest first byte, ms", &first_bytes, Difference, &[AtMost(20.0)]);
 
-    let seeks = in_turn(plan.rounds(), &ROUTES, |&route| Stage::new(route, GIB).seek_twice());
+    let seeks = run_rounds(plan.rounds(), &ROUTES, |&route| ProxySetup::new(route, GIB).seek_twice());
     let cold = seeks.all(|seek| millis(seek.cold));
     table.row("cold far seek", "first byte, ms", &cold, Difference, &[AtMost(20.0)]);
     let again = seeks.of(&PROXIES, |seek| millis(seek.again));
@@ -89,12 +89,12 @@ fn memory(plan: Plan, table: &Table) {
         (REELGATE, plan.pick(GIB, 64 * MIB)),
         ("with an eighth of the size,", plan.pick(128 * MIB, 8 * MIB)),
     ];
-    let peaks = in_turn(plan.long_rounds(), &sizes, |&film_bytes| {
-        let stage = Stage::new(Route::Reelgate(""), film_bytes);
-        stage.provider.set_rate(None);
-        stage.provider.set_latency(Duration::ZERO);
-        block_on(stage.watch(FILM, 0, 0..film_bytes));
-        let Proxy::Reelgate(server) = &stage.proxy else { unreachable!("the route is Reelgate's") };
+    let peaks = run_rounds(plan.long_rounds(), &sizes, |&film_bytes| {
+        let setup = ProxySetup::new(Route::Reelgate(""), film_bytes);
+        setup.provider.set_rate(None);
+        setup.provider.set_latency(Duration::ZERO);
+        block_on(setup.watch(FILM, 0, 0..film_bytes));
+        let Proxy::Reelgate(server) = &setup.proxy else { unreachable!("the route is Reelgate's") };
         server.usage().peak_rss_bytes as f64 / MIB as f64
     });
     let work = format!("caching a {} MiB film", sizes[0].1 / MIB);
@@ -108,11 +108,11 @@ pub fn throttled(plan: Plan, table: &Table) {
         (REELGATE, (Route::Reelgate("Upstreams: { maxConnections: 4 }\n"), film_bytes)),
         ("one connection", (Route::Direct, film_bytes / 4)),
     ];
-    let trials = in_turn(plan.long_rounds(), &routes, |&(route, len)| {
-        let stage = Stage::new(route, len);
-        let (_, whole) = block_on(stage.watch(FILM, 0, 0..len));
+    let trials = run_rounds(plan.long_rounds(), &routes, |&(route, len)| {
+        let setup = ProxySetup::new(route, len);
+        let (_, whole) = block_on(setup.watch(FILM, 0, 0..len));
         let rate = (len / MIB) as f64 / whole.as_secs_f64();
-        (rate, stage.bytes_fetched() - len, stage.provider.peak_transfers())
+        (rate, setup.bytes_fetched() - len, setup.provider.peak_transfers())
     });
     let work = format!("one viewer, {} MiB, `maxConnections: 4`", film_bytes / MIB);
     table.row(&work, "MiB/s", &trials.all(|trial| trial.0), Ratio, &[AtLeast(3.5)]);
@@ -133,7 +133,7 @@ struct Seek {
     requests_again: usize,
 }
 
-impl Stage {
+impl ProxySetup {
     fn new(route: Route, film_bytes: u64) -> Self {
         let (provider, film) = (Upstream::start(), Content::seeded(1, film_bytes));
         provider.put(FILM, film.clone());
@@ -141,13 +141,13 @@ impl Stage {
         provider.intercept(|request| (request.path == "/").then(|| Html(INDEX).into_response()));
         let proxy = Proxy::start(route, &provider);
         // Another film first, so that what a proxy does only once, such as rclone's listing, is not timed.
-        let mut stage = Self { proxy, provider, film: Content::seeded(1, 64 * KIB) };
-        block_on(stage.watch(WARM_UP, 0, 0..64 * KIB));
-        stage.film = film;
-        stage.provider.reset_counts();
-        stage.provider.set_latency(LATENCY);
-        stage.provider.set_rate(BYTES_PER_SECOND);
-        stage
+        let mut setup = Self { proxy, provider, film: Content::seeded(1, 64 * KIB) };
+        block_on(setup.watch(WARM_UP, 0, 0..64 * KIB));
+        setup.film = film;
+        setup.provider.reset_counts();
+        setup.provider.set_latency(LATENCY);
+        setup.provider.set_rate(BYTES_PER_SECOND);
+        setup
     }
 
     /// The times to the first byte and to the last.
@@ -160,7 +160,7 @@ impl Stage {
             Proxy::Rclone { process, .. } => process.url() + path,
             Proxy::Nginx { server, .. } => server.origin().to_owned() + path,
         };
-        let mut player = Player::open(&url, &self.film, range, Line::Loopback).await;
+        let mut player = Player::open(&url, &self.film, range, Network::Loopback).await;
         (player.first_byte().await, player.finish(Check::EveryByte).await)
     }
 
@@ -197,7 +197,7 @@ impl Stage {
 
 impl Proxy {
     fn start(route: Route, provider: &Upstream) -> Self {
-        let cache = machine::scratch();
+        let cache = machine::temp_dir();
         let folder = cache.path().to_str().expect("the target folder's path is not UTF-8");
         match route {
             Route::Direct => Self::None,

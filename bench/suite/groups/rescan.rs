@@ -9,8 +9,8 @@ use standin::Content;
 use super::report_cost_growth;
 use crate::suite::load::command::{self, Cost};
 use crate::suite::machine;
-use crate::suite::plan::{Plan, Trials, in_turn};
-use crate::suite::report::Judged::{Median, Worst};
+use crate::suite::plan::{Plan, Trials, run_rounds};
+use crate::suite::report::Statistic::{Median, Worst};
 use crate::suite::report::Target::AtMost;
 use crate::suite::report::{Figures, Table, number};
 use crate::suite::servers::{REELGATE, launch};
@@ -33,7 +33,7 @@ pub fn run(plan: Plan, table: &Table) {
 
 /// The cost of each rescan, and how many files any of them read.
 fn rescan(plan: Plan, count: usize) -> (Trials<Cost>, usize) {
-    let home = machine::scratch();
+    let home = machine::temp_dir();
     let root = home.path().join("films");
     let path = |index| root.join(format!("series-{}/episode-{index}.mkv", index / FILES_PER_FOLDER));
     let files: Vec<PathBuf> = (0..count).map(path).collect();
@@ -46,7 +46,7 @@ fn rescan(plan: Plan, count: usize) -> (Trials<Cost>, usize) {
     assert_eq!(count_read(&files), count, "not every file was read, or the disk is mounted with noatime");
     mark_unread(&files);
     machine::flush(home.path());
-    let trials = in_turn(plan.long_rounds(), &[(REELGATE, ())], |()| command::measure(&preload));
+    let trials = run_rounds(plan.long_rounds(), &[(REELGATE, ())], |()| command::measure(&preload));
     (trials, count_read(&files))
 }
 

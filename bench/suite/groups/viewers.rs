@@ -9,10 +9,10 @@ use tokio::time::sleep;
 
 use super::{Film, report_growth, write_films};
 use crate::suite::load::Check;
-use crate::suite::load::player::{Line, Player};
+use crate::suite::load::player::{Network, Player};
 use crate::suite::machine::{self, block_on};
-use crate::suite::plan::{KIB, MIB, Plan, Trials, in_turn};
-use crate::suite::report::Judged::{Median, Worst};
+use crate::suite::plan::{KIB, MIB, Plan, Trials, run_rounds};
+use crate::suite::report::Statistic::{Median, Worst};
 use crate::suite::report::Target::{AtMost, Under};
 use crate::suite::report::{Table, millis, number};
 use crate::suite::servers::{NGINX, REELGATE, Server};
@@ -21,7 +21,7 @@ const FILMS: u64 = 20;
 const FILM_BYTES: u64 = 32 * MIB;
 /// 1 Mbit/s.
 const BYTES_PER_SECOND: u64 = 125_000;
-/// What a player has in hand. A second of film that comes later than this is a stall.
+/// How much a player has buffered. A second of film that comes later than this is a stall.
 const PLAYER_BUFFER: Duration = Duration::from_secs(2);
 const ARRIVAL_GAP: Duration = Duration::from_millis(1);
 /// Time for a server to fill the sockets of players who have stopped.
@@ -33,46 +33,52 @@ const SERVERS: [(&str, Start); 2] = [
     (NGINX, |root| Server::nginx_over(root, "", None)),
 ];
 
-struct Audience {
+struct PlaybackResult {
     stalled: usize,
-    latest: Duration,
+    longest_wait: Duration,
     peak_rss_bytes: u64,
     kib_per_viewer: f64,
 }
 
 pub fn run(plan: Plan, table: &Table) {
-    let folder = machine::scratch();
+    let folder = machine::temp_dir();
     let films = write_films(folder.path(), plan.pick(FILMS, 2), FILM_BYTES);
     let (few, many) = plan.pick((500, 5000), (20, 200));
 
-    let paused = in_turn(plan.long_rounds(), &SERVERS, |start| pause(&start(folder.path()), &films, few));
+    let paused = run_rounds(plan.long_rounds(), &SERVERS, |start| pause(&start(folder.path()), &films, few));
     let work = format!("{few} players that stopped reading");
     table.row(&work, "KiB resident each", &paused.all(|&kib| kib), Median, &[AtMost(64.0)]);
 
     let each = [few, many].map(|count| {
         let trials =
-            in_turn(1, &SERVERS, |start| play(&start(folder.path()), &films, count, plan.pick(20, 3)));
+            run_rounds(1, &SERVERS, |start| play(&start(folder.path()), &films, count, plan.pick(20, 3)));
         report_playing(table, count, &trials);
-        trials.median_of(REELGATE, |audience| audience.kib_per_viewer)
+        trials.median_of(REELGATE, |result| result.kib_per_viewer)
     });
     report_growth(table, "viewers", "KiB resident each", [few, many], each);
 }
 
-fn report_playing(table: &Table, count: usize, trials: &Trials<Audience>) {
+fn report_playing(table: &Table, count: usize, trials: &Trials<PlaybackResult>) {
     let work = format!("{} viewers at 1 Mbit/s", number(count as f64));
-    table.row(&work, "viewers who stalled", &trials.all(|seen| seen.stalled as f64), Worst, &[AtMost(0.0)]);
-    table.row("the same", "longest wait, ms", &trials.all(|seen| millis(seen.latest)), Worst, &[]);
-    let peaks = trials.all(|seen| seen.peak_rss_bytes as f64 / MIB as f64);
+    table.row(
+        &work,
+        "viewers who stalled",
+        &trials.all(|result| result.stalled as f64),
+        Worst,
+        &[AtMost(0.0)],
+    );
+    table.row("the same", "longest wait, ms", &trials.all(|result| millis(result.longest_wait)), Worst, &[]);
+    let peaks = trials.all(|result| result.peak_rss_bytes as f64 / MIB as f64);
     table.row("the same", "peak MiB resident", &peaks, Worst, &[Under(200.0)]);
 }
 
 /// The KiB of resident memory that each stopped player adds.
 fn pause(server: &Server, films: &[Film], count: usize) -> f64 {
-    let (seats, idle_bytes) = (seats(server, films, count), warm_up(server, &films[0]));
+    let (viewer_requests, idle_bytes) = (viewer_requests(server, films, count), warm_up(server, &films[0]));
     block_on(async {
         let mut players = Vec::new();
-        for (link, film, start) in seats {
-            let mut player = Player::open(&link, &film, start..film.len(), Line::Home).await;
+        for (link, film, start) in viewer_requests {
+            let mut player = Player::open(&link, &film, start..film.len(), Network::Home).await;
             player.first_byte().await;
             players.push(player);
         }
@@ -83,45 +89,46 @@ fn pause(server: &Server, films: &[Film], count: usize) -> f64 {
     })
 }
 
-fn play(server: &Server, films: &[Film], count: usize, seconds: u64) -> Audience {
-    let (seats, idle_bytes) = (seats(server, films, count), warm_up(server, &films[0]));
+fn play(server: &Server, films: &[Film], count: usize, seconds: u64) -> PlaybackResult {
+    let (viewer_requests, idle_bytes) = (viewer_requests(server, films, count), warm_up(server, &films[0]));
     let waits = block_on(async {
         let mut viewers = JoinSet::new();
-        for (index, (link, film, start)) in seats.into_iter().enumerate() {
+        for (index, (link, film, start)) in viewer_requests.into_iter().enumerate() {
             viewers.spawn(async move {
                 sleep(ARRIVAL_GAP * index as u32).await;
-                let mut player = Player::open(&link, &film, start..film.len(), Line::Home).await;
+                let mut player = Player::open(&link, &film, start..film.len(), Network::Home).await;
                 player.play(BYTES_PER_SECOND, seconds).await
             });
         }
         viewers.join_all().await
     });
     let peak_rss_bytes = server.usage().peak_rss_bytes;
-    Audience {
+    PlaybackResult {
         stalled: waits.iter().filter(|&&wait| wait > PLAYER_BUFFER).count(),
-        latest: waits.into_iter().max().unwrap_or_default(),
+        longest_wait: waits.into_iter().max().unwrap_or_default(),
         peak_rss_bytes,
         kib_per_viewer: kib_each(peak_rss_bytes, idle_bytes, count),
     }
 }
 
 /// Each viewer's own link, the film, and where in its first half they start.
-fn seats(server: &Server, films: &[Film], count: usize) -> Vec<(String, Content, u64)> {
+fn viewer_requests(server: &Server, films: &[Film], count: usize) -> Vec<(String, Content, u64)> {
     let (mut rng, share) = (fastrand::Rng::with_seed(1), count / films.len());
-    let mut seats = Vec::new();
+    let mut viewer_requests = Vec::new();
     for (index, film) in films.iter().enumerate() {
         let links = server.links(&film.name, index * share..(index + 1) * share);
-        seats.extend(links.into_iter().map(|link| (link, film.content.clone(), rng.u64(..FILM_BYTES / 2))));
+        viewer_requests
+            .extend(links.into_iter().map(|link| (link, film.content.clone(), rng.u64(..FILM_BYTES / 2))));
     }
-    rng.shuffle(&mut seats);
-    seats
+    rng.shuffle(&mut viewer_requests);
+    viewer_requests
 }
 
 /// Plays one film, so that what is set up once is not charged to the viewers. Returns the resident bytes.
 fn warm_up(server: &Server, Film { name, content }: &Film) -> u64 {
     let link = server.link(name);
     block_on(async {
-        Player::open(&link, content, 0..FILM_BYTES, Line::Home).await.finish(Check::EveryByte).await
+        Player::open(&link, content, 0..FILM_BYTES, Network::Home).await.finish(Check::EveryByte).await
     });
     server.usage().rss_bytes
 }

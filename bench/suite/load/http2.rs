@@ -18,7 +18,7 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-use super::{CONNECTIONS, Check, Done, content_range, random_range, range_header};
+use super::{CONNECTIONS, Check, LoadTotals, content_range, random_range, range_header};
 use crate::suite::machine::block_on;
 use crate::suite::servers::Tls;
 
@@ -27,16 +27,16 @@ const STREAM_WINDOW_BYTES: u32 = 6 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 15 << 20;
 
 /// Asks for random ranges of `len` bytes, one at a time on each connection.
-pub fn run(url: &str, film: &Content, len: u64, tls: &Tls, seconds: u64) -> Done {
+pub fn run(url: &str, film: &Content, len: u64, tls: &Tls, seconds: u64) -> LoadTotals {
     let uri: Uri = url.parse().expect("the link is no URL");
     let (requests, bytes) = (Cell::new(0), Cell::new(0));
     let connector = connector(tls);
-    let ask_for_ever = async |seed| {
+    let request_forever = async |seed| {
         let (mut sender, mut rng) = (connect(&uri, &connector).await, fastrand::Rng::with_seed(seed));
         loop {
             let range = random_range(&mut rng, film, len);
             let request = Request::get(&uri).header("range", range_header(&range, film)).body(Empty::new());
-            let response = sender.send_request(request.expect("a valid request")).await.expect("no answer");
+            let response = sender.send_request(request.expect("a valid request")).await.expect("no response");
             assert_eq!(response.status(), 206);
             assert_eq!(response.headers()["content-range"], content_range(&range, film));
             let (mut body, mut offset) = (response.into_body(), range.start);
@@ -52,12 +52,12 @@ pub fn run(url: &str, film: &Content, len: u64, tls: &Tls, seconds: u64) -> Done
     };
     block_on(async {
         let start = Instant::now();
-        let load = join_all((0..CONNECTIONS).map(&ask_for_ever));
+        let load = join_all((0..CONNECTIONS).map(&request_forever));
         let _: Result<Vec<()>, _> = tokio::time::timeout(Duration::from_secs(seconds), load).await;
         let elapsed = start.elapsed();
         // Lets the connections' tasks close them, or the server would go on sending into the next trial.
         tokio::time::sleep(Duration::from_millis(50)).await;
-        Done { requests: requests.get(), bytes: bytes.get(), elapsed }
+        LoadTotals { requests: requests.get(), bytes: bytes.get(), elapsed }
     })
 }
 

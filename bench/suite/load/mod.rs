@@ -20,20 +20,20 @@ pub const CONNECTIONS: u64 = 32;
 const SAMPLE_BYTES: usize = 256;
 
 /// What a run of steady load got done.
-pub struct Done {
+pub struct LoadTotals {
     pub requests: u64,
     pub bytes: u64,
     pub elapsed: Duration,
 }
 
-/// That, and what it cost the server.
-pub struct Served {
-    done: Done,
+/// The totals of a run, and the CPU time that the server used for it.
+pub struct Measurement {
+    done: LoadTotals,
     cpu: Duration,
 }
 
-impl Served {
-    pub fn measure(server: &Server, load: impl FnOnce() -> Done) -> Self {
+impl Measurement {
+    pub fn measure(server: &Server, load: impl FnOnce() -> LoadTotals) -> Self {
         let before = server.usage().cpu_time;
         let done = load();
         assert!(done.requests > 0, "no request was answered");

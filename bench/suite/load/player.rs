@@ -23,7 +23,7 @@ thread_local! {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Line {
+pub enum Network {
     Loopback,
     /// Ethernet's segments and a small window. With loopback's own, the kernel would take megabytes for each
     /// viewer: the server would sit idle through a trial, and thousands of viewers would exhaust TCP's memory.
@@ -39,19 +39,19 @@ pub struct Player {
 }
 
 impl Player {
-    /// Connects, asks for the range and waits for the head of the answer.
-    pub async fn open(url: &str, film: &Content, range: Range<u64>, line: Line) -> Self {
+    /// Connects, asks for the range and waits for the head of the response.
+    pub async fn open(url: &str, film: &Content, range: Range<u64>, network: Network) -> Self {
         let (url, asked) = (Url::parse(url).expect("the link is no URL"), Instant::now());
         let host = &url[Position::BeforeHost..Position::AfterPort];
         let (path, wanted) = (&url[Position::BeforePath..], range_header(&range, film));
         let request = format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nRange: {wanted}\r\n\r\n");
         let exchange = async {
-            let mut stream = socket(line)?.connect(host.parse().map_err(io::Error::other)?).await?;
+            let mut stream = socket(network)?.connect(host.parse().map_err(io::Error::other)?).await?;
             stream.write_all(request.as_bytes()).await?;
             let head = read_head(&stream).await?;
             Ok((stream, head))
         };
-        let (stream, head) = patiently(exchange).await;
+        let (stream, head) = with_timeout(exchange).await;
         let right = head.starts_with("http/1.1 206 ")
             && head.contains(&format!("\r\ncontent-range: {}\r\n", content_range(&range, film)))
             && head.contains(&format!("\r\ncontent-length: {}\r\n", range.end - range.start));
@@ -89,16 +89,16 @@ impl Player {
             let offset = self.left.start;
             let most = (end - offset) as usize;
             let piece = read_piece(&self.stream, most, |piece| check.apply(&self.film, offset, piece));
-            self.left.start += patiently(piece).await as u64;
+            self.left.start += with_timeout(piece).await as u64;
             // Reading a socket that is always ready would never let the other players run.
             tokio::task::consume_budget().await;
         }
     }
 }
 
-fn socket(line: Line) -> io::Result<TcpSocket> {
+fn socket(network: Network) -> io::Result<TcpSocket> {
     let socket = TcpSocket::new_v4()?;
-    if line == Line::Home {
+    if network == Network::Home {
         SockRef::from(&socket).set_tcp_mss(ETHERNET_SEGMENT_BYTES)?;
         socket.set_recv_buffer_size(HOME_WINDOW_BYTES)?;
     }
@@ -115,7 +115,7 @@ async fn read_head(stream: &TcpStream) -> io::Result<String> {
             return Ok(String::from_utf8_lossy(&seen[..blank + 2]).to_lowercase());
         }
         if len == 0 || len == MAX_HEAD_BYTES {
-            return Err(io::Error::other("the answer has no head"));
+            return Err(io::Error::other("the response has no head"));
         }
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
@@ -136,7 +136,7 @@ async fn read_piece(stream: &TcpStream, most: usize, look: impl Fn(&[u8])) -> io
     }
 }
 
-async fn patiently<T>(step: impl Future<Output = io::Result<T>>) -> T {
-    let outcome = tokio::time::timeout(PATIENCE, step).await.expect("the server fell silent");
+async fn with_timeout<T>(step: impl Future<Output = io::Result<T>>) -> T {
+    let outcome = tokio::time::timeout(PATIENCE, step).await.expect("the server stopped sending");
     outcome.unwrap_or_else(|error| panic!("a player's connection failed: {error}"))
 }

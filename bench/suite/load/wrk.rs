@@ -1,7 +1,7 @@
 //! wrk, for steady load over HTTP/1.1.
 //!
-//! wrk counts only statuses from 400 up as errors. So one answer is first checked in full, and the bytes that wrk
-//! then receives must be that answer's size times the number of requests.
+//! wrk counts only statuses from 400 up as errors. So one response is first checked in full, and the bytes that wrk
+//! then receives must be that response's size times the number of requests.
 
 use std::fs;
 use std::process::Command;
@@ -11,7 +11,7 @@ use reqwest::{Certificate, Client, Response};
 use standin::Content;
 use standin::harness::{client_builder, header, require, run};
 
-use super::{CONNECTIONS, Done, content_range, random_range, range_header};
+use super::{CONNECTIONS, LoadTotals, content_range, random_range, range_header};
 use crate::suite::machine::block_on;
 use crate::suite::servers::Tls;
 
@@ -19,43 +19,47 @@ const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/bench/suite/load/wrk.
 /// Heads differ by the digits of their offsets.
 const HEAD_TOLERANCE_BYTES: u64 = 16;
 
-/// A request that has been seen to get the right answer.
+/// A request that has been seen to get the right response.
 pub struct Load {
     url: String,
     script_args: Vec<String>,
-    answer_bytes: u64,
+    response_bytes: u64,
 }
 
 impl Load {
-    /// Random ranges of a film. The link must be refused once its signature is spoilt.
+    /// Random ranges of a film. The link must be refused once its signature is altered.
     pub fn ranges(url: &str, film: &Content, len: u64, tls: Option<&Tls>) -> Self {
         let range = random_range(&mut fastrand::Rng::with_seed(1), film, len);
         let client = client(tls);
         let get = |url: &str| client.get(url).header("range", range_header(&range, film)).send();
-        let answer_bytes = block_on(async {
-            let forged = get(&spoil(url)).await.expect("a forged link got no answer");
+        let response_bytes = block_on(async {
+            let forged = get(&alter_signature(url)).await.expect("a forged link got no response");
             assert_eq!(forged.status(), 401, "signatures are not checked");
-            let response = get(url).await.expect("a link got no answer");
+            let response = get(url).await.expect("a link got no response");
             assert_eq!(response.status(), 206);
             assert_eq!(header(&response, "content-range"), content_range(&range, film));
             let head = head_bytes(&response);
             film.assert_range(range.clone(), &response.bytes().await.expect("a body was cut"));
             head + len
         });
-        Self { url: url.to_owned(), script_args: vec![film.len().to_string(), len.to_string()], answer_bytes }
+        Self {
+            url: url.to_owned(),
+            script_args: vec![film.len().to_string(), len.to_string()],
+            response_bytes,
+        }
     }
 
     /// One request that is redirected to a URL that begins with `destination`.
     pub fn redirects(url: &str, destination: &str) -> Self {
-        let response = block_on(async { client(None).get(url).send().await }).expect("there was no answer");
+        let response = block_on(async { client(None).get(url).send().await }).expect("there was no response");
         assert_eq!(response.status(), 302);
         assert!(header(&response, "location").starts_with(destination), "{:?}", response.headers());
-        let answer_bytes =
+        let response_bytes =
             head_bytes(&response) + response.content_length().expect("a redirect has a length");
-        Self { url: url.to_owned(), script_args: Vec::new(), answer_bytes }
+        Self { url: url.to_owned(), script_args: Vec::new(), response_bytes }
     }
 
-    pub fn run(&self, seconds: u64) -> Done {
+    pub fn run(&self, seconds: u64) -> LoadTotals {
         let mut command = Command::new(require("wrk"));
         command.args(["--threads", "1", "--timeout", "30s", "--script", SCRIPT]);
         command.args(["--connections", &CONNECTIONS.to_string(), "--duration", &format!("{seconds}s")]);
@@ -63,15 +67,15 @@ impl Load {
         let totals = output.lines().find_map(|line| line.strip_prefix("totals ")).unwrap_or_default();
         let totals: Vec<u64> = totals.split(' ').filter_map(|count| count.parse().ok()).collect();
         let [requests, bytes, micros, 0] = totals[..] else { panic!("wrk met errors:\n{output}") };
-        // Each connection may have been in the middle of one more answer.
-        let least = requests * (self.answer_bytes - HEAD_TOLERANCE_BYTES);
-        let most = (requests + CONNECTIONS) * (self.answer_bytes + HEAD_TOLERANCE_BYTES);
+        // Each connection may have been in the middle of one more response.
+        let least = requests * (self.response_bytes - HEAD_TOLERANCE_BYTES);
+        let most = (requests + CONNECTIONS) * (self.response_bytes + HEAD_TOLERANCE_BYTES);
         assert!(
             (least..=most).contains(&bytes),
-            "answers should have {} bytes:\n{output}",
-            self.answer_bytes
+            "responses should have {} bytes:\n{output}",
+            self.response_bytes
         );
-        Done { requests, bytes, elapsed: Duration::from_micros(micros) }
+        LoadTotals { requests, bytes, elapsed: Duration::from_micros(micros) }
     }
 }
 
@@ -83,7 +87,7 @@ pub fn client(tls: Option<&Tls>) -> Client {
 }
 
 /// Changes one character of the signature, which ends nginx's links and precedes the file name in Reelgate's.
-fn spoil(link: &str) -> String {
+fn alter_signature(link: &str) -> String {
     let end = if link.contains('?') { link.len() } else { link.rfind('/').expect("a link has a path") };
     let (before, rest) = link.split_at(end - 8);
     format!("{before}{}{}", if rest.starts_with('0') { '1' } else { '0' }, &rest[1..])
