@@ -9,6 +9,7 @@ mod manual;
 mod namespace;
 mod one_host;
 mod routes;
+mod samples;
 mod shipped;
 mod sites;
 mod split_hosts;

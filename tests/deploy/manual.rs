@@ -11,7 +11,7 @@ use standin::harness::{Launch, SECRET};
 use crate::{BINARY, shipped};
 
 /// Why settings that hold only an unknown key in `section`, such as `Sources[]`, are refused.
-fn complaint(section: &str) -> String {
+fn unknown_key_error(section: &str) -> String {
     let nest = |inner: Value, key: &str| match key.strip_suffix("[]") {
         Some(list) => json!({ list: [inner] }),
         None => json!({ key: inner }),
@@ -20,13 +20,13 @@ fn complaint(section: &str) -> String {
     Settings::parse(file.as_bytes(), &Environment::default(), Role::Tool).unwrap_err().to_string()
 }
 
-/// The full names of the keys in a section, which its complaint lists. `None` for a plain value.
+/// The full names of the keys in a section, which its error lists. `None` for a plain value.
 fn keys_in(section: &str) -> Option<Vec<String>> {
-    let complaint = complaint(section);
-    if complaint.contains("must be a list") {
+    let error = unknown_key_error(section);
+    if error.contains("must be a list") {
         return keys_in(&format!("{section}[]"));
     }
-    let names = complaint.split_once("The keys here are ")?.1.split(", ");
+    let names = error.split_once("The keys here are ")?.1.split(", ");
     let keys = names.map(|name| format!("{section}.{name}").trim_start_matches('.').to_owned());
     Some(keys.flat_map(|key| keys_in(&key).unwrap_or_else(|| vec![key])).collect())
 }
@@ -69,6 +69,11 @@ fn files_below(folder: &Path, extension: &str) -> Vec<PathBuf> {
 
 const READMES: [&str; 2] = ["README.md", "README.zh-CN.md"];
 
+/// Every page of the manual, and the READMEs.
+pub fn pages() -> Vec<PathBuf> {
+    files_below(&shipped::path("docs"), "md").into_iter().chain(READMES.map(shipped::path)).collect()
+}
+
 #[test]
 fn both_readmes_list_every_page() {
     for page in files_below(&shipped::path("docs"), "md") {
@@ -97,7 +102,7 @@ fn has_anchor(page: &Path, anchor: &str) -> bool {
 #[test]
 fn every_link_between_pages_leads_somewhere() {
     let mut broken = Vec::new();
-    for page in files_below(&shipped::path("docs"), "md").into_iter().chain(READMES.map(shipped::path)) {
+    for page in pages() {
         let text = fs::read_to_string(&page).unwrap();
         let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
         for link in links.filter(|link| !link.contains("://")) {
