@@ -1,4 +1,4 @@
-//! Which requests carry a right to something: a signed link, an old PiliPili link, or streamcache's `/u/`.
+//! Checking a request's link: a signed link, an old PiliPili link, or streamcache's `/u/`.
 
 use std::net::IpAddr;
 
@@ -23,7 +23,7 @@ pub struct Admission {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Denial {
+pub enum LinkRefusal {
     #[error("this is not a signed link")]
     NoLink,
     #[error(transparent)]
@@ -35,18 +35,18 @@ pub enum Denial {
     #[error("this address is not in Library.clients")]
     NotLibraryClient,
     #[error("/u/ is shut until Upstreams.allowedHosts is set")]
-    OpenRouteShut,
+    OpenRouteOff,
     #[error("the URL's host is not in Upstreams.allowedHosts")]
     HostNotAllowed,
     #[error("what follows /u/ is not the base64 of an http(s) URL")]
     NotAUrl,
 }
 
-impl Denial {
+impl LinkRefusal {
     pub fn status(self) -> StatusCode {
         match self {
             Self::NoLink | Self::Link(_) | Self::Revoked | Self::PiliPiliOff => StatusCode::UNAUTHORIZED,
-            Self::NotLibraryClient | Self::OpenRouteShut | Self::HostNotAllowed => StatusCode::FORBIDDEN,
+            Self::NotLibraryClient | Self::OpenRouteOff | Self::HostNotAllowed => StatusCode::FORBIDDEN,
             Self::NotAUrl => StatusCode::BAD_REQUEST,
         }
     }
@@ -71,41 +71,45 @@ impl Admission {
         }
     }
 
-    /// Whether it has the shape of something that [`Self::admit`] judges.
+    /// Whether it has the shape of something that [`Self::admit`] checks.
     pub fn recognises(uri: &Uri) -> bool {
         Unverified::find(uri.path()).is_some()
             || uri.path().starts_with(OPEN_PREFIX)
             || uri.query().is_some_and(pilipili::is_link)
     }
 
-    pub fn admit(&self, uri: &Uri, client: IpAddr, store: &Store) -> Result<Link, Denial> {
+    pub fn admit(&self, uri: &Uri, client: IpAddr, store: &Store) -> Result<Link, LinkRefusal> {
         let link = if let Some(link) = Unverified::find(uri.path()) {
             link.verify(&self.keys, UnixTime::now())?
         } else if uri.path().starts_with(OPEN_PREFIX) {
-            self.library_clients.contains(client).then_some(()).ok_or(Denial::NotLibraryClient)?;
+            if !self.library_clients.contains(client) {
+                return Err(LinkRefusal::NotLibraryClient);
+            }
             self.open_link(uri.path())?
         } else {
-            let query = uri.query().filter(|query| pilipili::is_link(query)).ok_or(Denial::NoLink)?;
-            self.accepts_pilipili.then_some(()).ok_or(Denial::PiliPiliOff)?;
+            let query = uri.query().filter(|query| pilipili::is_link(query)).ok_or(LinkRefusal::NoLink)?;
+            if !self.accepts_pilipili {
+                return Err(LinkRefusal::PiliPiliOff);
+            }
             pilipili::verify(&self.keys, query, UnixTime::now())?
         };
         if link.claims.purpose == Purpose::Library && !self.library_clients.contains(client) {
-            return Err(Denial::NotLibraryClient);
+            return Err(LinkRefusal::NotLibraryClient);
         }
         if store.is_revoked(&link.claims.viewer, link.claims.issued) {
-            Err(Denial::Revoked)
+            Err(LinkRefusal::Revoked)
         } else {
             Ok(link)
         }
     }
 
-    fn open_link(&self, path: &str) -> Result<Link, Denial> {
+    fn open_link(&self, path: &str) -> Result<Link, LinkRefusal> {
         if self.allowed_hosts.is_empty() {
-            return Err(Denial::OpenRouteShut);
+            return Err(LinkRefusal::OpenRouteOff);
         }
-        let remote = url_in_open_path(path).ok_or(Denial::NotAUrl)?;
+        let remote = url_in_open_path(path).ok_or(LinkRefusal::NotAUrl)?;
         if !crate::upstream::is_named(&self.allowed_hosts, &remote.url) {
-            return Err(Denial::HostNotAllowed);
+            return Err(LinkRefusal::HostNotAllowed);
         }
         let claims = Claims::library();
         let viewing = ViewingId::new(&claims.viewer, remote.to_line());

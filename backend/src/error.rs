@@ -1,4 +1,4 @@
-//! Why bytes cannot be had: whose fault it is, and whether asking again may help.
+//! Why bytes cannot be read: whose fault it is, and whether asking again may help.
 
 use std::fmt::Display;
 use std::io;
@@ -9,7 +9,7 @@ use http::StatusCode;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// The longest `Retry-After` that is kept to. A wrong one must not bar a film for days.
+/// The longest `Retry-After` that is obeyed. A wrong one must not block a film for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(900);
 
 /// Its text goes to viewers, logs and the status page, so it never holds a URL, a key or a local path.
@@ -32,10 +32,10 @@ pub enum Kind {
     /// A strm file that makes no sense.
     Malformed,
     /// A playlist or a protocol that only the media server can play.
-    Foreign,
+    ServerOnly,
     /// The file is no longer the version that was opened. Opening it again gives the new one.
     Changed,
-    /// A provider failed or lied.
+    /// A provider failed, or sent a response that cannot be right.
     Upstream,
     TimedOut,
     /// A queue is full, or file descriptors have run out.
@@ -57,8 +57,8 @@ impl Error {
         Self { kind, message: message.to_string().into(), retry: Retry::Never, retry_after: None }
     }
 
-    /// A provider's failure that may pass.
-    pub(crate) fn passing(message: impl Display) -> Self {
+    /// A provider's failure that may be over soon.
+    pub(crate) fn temporary(message: impl Display) -> Self {
         Self::new(Kind::Upstream, message).with_retry(Retry::Patiently)
     }
 
@@ -70,7 +70,7 @@ impl Error {
         Self { retry, ..self }
     }
 
-    /// Takes the wait from an answer's `Retry-After`, in seconds or as a date.
+    /// Takes the wait from a response's `Retry-After`, in seconds or as a date.
     pub(crate) fn with_retry_after(self, headers: &http::HeaderMap) -> Self {
         let value = headers.get(http::header::RETRY_AFTER).and_then(|value| value.to_str().ok());
         let until =
@@ -87,7 +87,7 @@ impl Kind {
             Self::Missing => StatusCode::NOT_FOUND,
             Self::Forbidden => StatusCode::FORBIDDEN,
             Self::Malformed => StatusCode::UNPROCESSABLE_ENTITY,
-            Self::Foreign => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::ServerOnly => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Self::Upstream => StatusCode::BAD_GATEWAY,
             Self::TimedOut => StatusCode::GATEWAY_TIMEOUT,
             Self::Changed | Self::Busy => StatusCode::SERVICE_UNAVAILABLE,
@@ -100,7 +100,7 @@ impl Kind {
         match self {
             Self::Missing => "missing",
             Self::Forbidden => "forbidden",
-            Self::Malformed | Self::Foreign => "unplayable",
+            Self::Malformed | Self::ServerOnly => "unplayable",
             Self::Changed => "changed",
             Self::Upstream | Self::TimedOut => "upstream_failed",
             Self::Busy => "busy",

@@ -3,6 +3,7 @@
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 mod admission;
+mod blocking;
 mod cache;
 mod cors;
 mod disk;
@@ -13,6 +14,7 @@ mod playback;
 pub mod preload;
 mod providers;
 mod respond;
+mod retry;
 mod source;
 pub mod status;
 mod storage;
@@ -32,50 +34,54 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use shared::monitor::Monitor;
-use shared::net::Networks;
 use shared::serve::{self, Handler, Peer, Request, Response};
-use shared::settings::{LimitSettings, Settings};
+use shared::settings::Settings;
 use shared::store::Store;
 
 use self::admission::Admission;
 use self::library::Library;
 use self::library::dav::Dav;
-use self::playback::{Answer, Playback};
+use self::playback::{LinkRequest, Playback};
 use self::preload::{Preloader, Warmer};
-use self::storage::{Plant, Storage};
+use self::respond::LabelledResponse;
+use self::storage::{Resources, Storage};
 use self::viewings::Viewings;
 
 pub struct Backend {
-    in_force: ArcSwap<InForce>,
-    plant: Arc<Plant>,
+    configured: ArcSwap<Configured>,
+    resources: Arc<Resources>,
     library: Library,
     preloader: Preloader,
-    warmer: Warmer,
+    warmer: Arc<Warmer>,
     viewings: Arc<Viewings>,
     monitor: Arc<Monitor>,
     store: Arc<Store>,
 }
 
 /// What a reload replaces. A request keeps the one that it began with.
-struct InForce {
+struct Configured {
     admission: Admission,
-    storage: Arc<Storage>,
+    playback: Playback,
     dav: Option<Dav>,
-    trusted_proxies: Networks,
-    limits: LimitSettings,
-    accel_redirect: Option<String>,
 }
 
-impl InForce {
-    fn new(settings: &Settings, plant: &Arc<Plant>) -> io::Result<Self> {
-        Ok(Self {
-            admission: Admission::new(settings),
-            storage: Storage::new(settings, plant.clone())?.into(),
-            dav: Dav::new(settings),
-            trusted_proxies: settings.server.trusted_proxies.clone(),
+impl Configured {
+    fn new(
+        settings: &Settings,
+        resources: &Arc<Resources>,
+        viewings: &Arc<Viewings>,
+        warmer: &Arc<Warmer>,
+    ) -> io::Result<Self> {
+        let playback = Playback {
+            storage: Storage::new(settings, resources.clone())?.into(),
+            viewings: viewings.clone(),
+            warmer: warmer.clone(),
+            monitor: resources.monitor.clone(),
             limits: settings.limits,
+            trusted_proxies: settings.server.trusted_proxies.clone(),
             accel_redirect: settings.server.accel_redirect.clone(),
-        })
+        };
+        Ok(Self { admission: Admission::new(settings), playback, dav: Dav::new(settings) })
     }
 }
 
@@ -85,24 +91,25 @@ impl Backend {
         monitor: Arc<Monitor>,
         store: Arc<Store>,
     ) -> io::Result<Arc<Self>> {
-        let plant = Plant::start(settings, monitor.clone()).await?;
-        let in_force = InForce::new(settings, &plant)?;
-        let library = Library::start(settings, &in_force.storage).await?;
-        let (preloader, warmer) = (Preloader::default(), Warmer::default());
-        preloader.follow(&in_force.storage);
-        let in_force = ArcSwap::from_pointee(in_force);
+        let resources = Resources::start(settings, monitor.clone()).await?;
         let viewings = Viewings::start(store.clone(), monitor.clone());
-        Ok(Arc::new(Self { in_force, plant, library, preloader, warmer, viewings, monitor, store }))
+        let warmer = Arc::default();
+        let configured = Configured::new(settings, &resources, &viewings, &warmer)?;
+        let library = Library::start(settings, &configured.playback.storage).await?;
+        let preloader = Preloader::default();
+        preloader.restart(&configured.playback.storage);
+        let configured = ArcSwap::from_pointee(configured);
+        Ok(Arc::new(Self { configured, resources, library, preloader, warmer, viewings, monitor, store }))
     }
 
-    /// Puts new settings in force. After an error the old ones still are.
+    /// Applies new settings. After an error the old ones still apply.
     pub async fn reload(&self, settings: &Settings) -> io::Result<()> {
-        let in_force = InForce::new(settings, &self.plant)?;
-        self.library.reload(settings, &in_force.storage).await?;
-        self.plant.upstreams.reload(&settings.upstreams);
-        self.plant.cache.reload(&settings.cache);
-        self.preloader.follow(&in_force.storage);
-        self.in_force.store(in_force.into());
+        let configured = Configured::new(settings, &self.resources, &self.viewings, &self.warmer)?;
+        self.library.reload(settings, &configured.playback.storage).await?;
+        self.resources.upstreams.reload(&settings.upstreams);
+        self.resources.cache.reload(&settings.cache);
+        self.preloader.restart(&configured.playback.storage);
+        self.configured.store(configured.into());
         Ok(())
     }
 
@@ -110,13 +117,13 @@ impl Backend {
     pub async fn shut_down(&self) {
         self.preloader.stop();
         self.library.shut_down().await;
-        self.plant.cache.shut_down().await;
+        self.resources.cache.shut_down().await;
     }
 
     /// Whether a request is the backend's, where both roles share a port.
     pub fn claims(&self, request: &Request) -> bool {
         Admission::recognises(request.uri())
-            || self.in_force.load().dav.as_ref().is_some_and(|dav| dav.claims(request))
+            || self.configured.load().dav.as_ref().is_some_and(|dav| dav.claims(request))
     }
 
     pub fn viewings(&self) -> Vec<status::ViewingStatus> {
@@ -125,42 +132,42 @@ impl Backend {
 
     /// The most recently used first.
     pub fn cached_films(&self) -> Vec<status::FilmStatus> {
-        self.plant.cache.status()
+        self.resources.cache.status()
     }
 
     /// Drops a film from the cache. False if there is none with that id.
     pub async fn purge(&self, id: &str) -> bool {
         match id.parse() {
-            Ok(id) => self.plant.cache.purge(id).await,
+            Ok(id) => self.resources.cache.purge(id).await,
             Err(_) => false,
         }
     }
 
-    /// With no CORS headers, since a browser would add its stored password for any page that asked.
+    /// It sends no CORS headers, because a browser would add its stored password for any page that asked.
     async fn answer_dav(&self, request: Request, peer: &Peer) -> Response {
-        let in_force = self.in_force.load_full();
-        let Some(dav) = &in_force.dav else { return serve::empty(http::StatusCode::NOT_FOUND) };
+        let configured = self.configured.load_full();
+        let Some(dav) = &configured.dav else { return serve::empty(http::StatusCode::NOT_FOUND) };
         let (response, outcome) = dav.answer(&self.library, request, peer).await;
         self.monitor.backend_requests.count(outcome);
         response
     }
 
-    async fn answer_link(&self, request: &Request, peer: &Peer) -> Answer {
+    async fn answer_link(&self, request: &Request, peer: &Peer) -> LabelledResponse {
         if request.method() == http::Method::OPTIONS {
             return (cors::preflight(request.headers()), "preflight");
         }
-        let in_force = self.in_force.load_full();
-        let client = peer.client(request.headers(), &in_force.trusted_proxies);
-        match in_force.admission.admit(request.uri(), client, &self.store) {
+        let configured = self.configured.load_full();
+        let client = peer.client(request.headers(), &configured.playback.trusted_proxies);
+        match configured.admission.admit(request.uri(), client, &self.store) {
             Ok(link) => {
-                Playback { backend: self, in_force: &in_force, request, peer, client, link }.answer().await
+                LinkRequest { playback: &configured.playback, request, peer, client, link }.answer().await
             }
-            Err(denial) => {
-                // Scanners knock all day, and must not push real failures off the status page.
-                if denial != admission::Denial::NoLink {
-                    self.monitor.failure("a refused link", denial);
+            Err(refusal) => {
+                // Port scanners send such requests all day. They must not push real failures off the status page.
+                if refusal != admission::LinkRefusal::NoLink {
+                    self.monitor.failure("a refused link", refusal);
                 }
-                (serve::error(denial.status(), denial), denial.as_str())
+                (serve::error(refusal.status(), refusal), refusal.as_str())
             }
         }
     }
@@ -168,7 +175,7 @@ impl Backend {
 
 impl Handler for Backend {
     async fn handle(&self, request: Request, peer: &Peer) -> Response {
-        if self.in_force.load().dav.as_ref().is_some_and(|dav| dav.takes(&request)) {
+        if self.configured.load().dav.as_ref().is_some_and(|dav| dav.takes(&request)) {
             return Box::pin(self.answer_dav(request, peer)).await;
         }
         let (mut response, outcome) = self.answer_link(&request, peer).await;

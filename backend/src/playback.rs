@@ -1,34 +1,46 @@
 //! Answering a link that was admitted, by its purpose.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use http::header::{self, HeaderValue};
 use http::{Method, StatusCode};
 use shared::link::{EXTENSION_HEADER, Fallbacks, Link, Purpose, Target};
 use shared::media_type;
+use shared::monitor::Monitor;
+use shared::net::Networks;
 use shared::paths::TargetPath;
 use shared::serve::{self, Peer, Request, Response};
+use shared::settings::LimitSettings;
 
 use crate::error::{Error, Kind, Result};
-use crate::respond::{self, Asked, Outlet, Wanted};
+use crate::preload::Warmer;
+use crate::respond::{self, Asked, LabelledResponse, Outlet, Wanted};
 use crate::source::{FirstBytes, Intent};
-use crate::viewings::{Showing, Ticket, Turnaway};
-use crate::{Backend, InForce};
+use crate::storage::Storage;
+use crate::viewings::{Content, LimitRefusal, ViewingGuard, Viewings};
 
-/// A response, and its outcome as a metric's label.
-pub type Answer = (Response, &'static str);
+/// What answering a link needs. It is made again for each reload of the settings.
+pub struct Playback {
+    pub storage: Arc<Storage>,
+    pub viewings: Arc<Viewings>,
+    pub warmer: Arc<Warmer>,
+    pub monitor: Arc<Monitor>,
+    pub limits: LimitSettings,
+    pub trusted_proxies: Networks,
+    pub accel_redirect: Option<String>,
+}
 
-pub struct Playback<'a> {
-    pub backend: &'a Backend,
-    pub in_force: &'a InForce,
+pub struct LinkRequest<'a> {
+    pub playback: &'a Playback,
     pub request: &'a Request,
     pub peer: &'a Peer,
     pub client: IpAddr,
     pub link: Link,
 }
 
-impl Playback<'_> {
-    pub async fn answer(self) -> Answer {
+impl LinkRequest<'_> {
+    pub async fn answer(self) -> LabelledResponse {
         let answered = match self.link.claims.purpose {
             Purpose::Warm => return self.warm(),
             _ if !matches!(*self.request.method(), Method::GET | Method::HEAD) => return wrong_method(),
@@ -42,17 +54,17 @@ impl Playback<'_> {
     }
 
     fn report(&self, error: &Error) {
-        // Being left to the media server is how those are meant to play.
-        if error.kind != Kind::Foreign {
+        // It is no failure that a file is left to the media server.
+        if error.kind != Kind::ServerOnly {
             match &self.link.target {
-                Target::Path(path) => self.backend.monitor.failure(path, error),
-                Target::Remote(_) => self.backend.monitor.failure(&self.link.name, error),
+                Target::Path(path) => self.playback.monitor.failure(path, error),
+                Target::Remote(_) => self.playback.monitor.failure(&self.link.name, error),
             }
         }
     }
 
-    fn warm(&self) -> Answer {
-        match self.backend.warmer.warm(&self.in_force.storage, &self.link.target) {
+    fn warm(&self) -> LabelledResponse {
+        match self.playback.warmer.warm(&self.playback.storage, &self.link.target) {
             true => (serve::empty(StatusCode::ACCEPTED), "warmed"),
             false => (
                 serve::error(StatusCode::SERVICE_UNAVAILABLE, "too many files wait to be warmed"),
@@ -61,8 +73,8 @@ impl Playback<'_> {
         }
     }
 
-    async fn inspect(&self) -> Result<Answer> {
-        let name = self.in_force.storage.follow(&self.link.target).await?.file_name();
+    async fn inspect(&self) -> Result<LabelledResponse> {
+        let name = self.playback.storage.follow(&self.link.target).await?.file_name();
         let mut response = serve::empty(StatusCode::NO_CONTENT);
         let extension = media_type::kind(&name).and_then(|_| media_type::extension(&name));
         if let Some(extension) = extension.and_then(|extension| HeaderValue::try_from(extension).ok()) {
@@ -71,32 +83,39 @@ impl Playback<'_> {
         Ok((response, "inspected"))
     }
 
-    async fn stream(&self) -> Result<Answer> {
-        let (backend, link) = (self.backend, &self.link);
-        let ticket = match backend.viewings.admit(link, self.client, self.in_force.limits).await {
-            Ok(ticket) => ticket,
-            Err(why) => return Ok(self.turn_away(why)),
+    async fn stream(&self) -> Result<LabelledResponse> {
+        let Self { playback, link, .. } = self;
+        let guard = match playback.viewings.admit(link, self.client, self.playback.limits).await {
+            Ok(guard) => guard,
+            Err(why) => return Ok(self.refuse(why)),
         };
-        let outlet = Outlet::new(backend.monitor.clone(), self.peer, Some(ticket));
+        let outlet = Outlet::new(playback.monitor.clone(), self.peer, Some(guard));
         let wanted = Wanted::of(self.request.method(), self.request.headers());
         let takes_clips =
             link.claims.purpose == Purpose::Play && link.claims.fallbacks != Fallbacks::default();
         let is_from_first_byte = matches!(wanted.first, FirstBytes::Between { start: 0, .. });
-        let ticket = outlet.ticket().filter(|_| takes_clips);
-        match ticket.map(|ticket| (ticket, ticket.showing(is_from_first_byte))) {
-            Some((ticket, None)) => Box::pin(self.start(ticket, &wanted, &outlet)).await,
-            Some((_, Some(Showing::Clip(clip)))) => Box::pin(self.play_clip(clip, &wanted, &outlet)).await,
-            _ => self.play_film(&wanted, &outlet).await,
+        if takes_clips && let Some(guard) = outlet.guard() {
+            match guard.content(is_from_first_byte) {
+                None => return Box::pin(self.start(guard, &wanted, &outlet)).await,
+                Some(Content::Clip(clip)) => return Box::pin(self.play_clip(clip, &wanted, &outlet)).await,
+                Some(Content::Film) => {}
+            }
         }
+        self.play_film(&wanted, &outlet).await
     }
 
     /// The film, or the link's clip for the way in which that failed.
-    async fn start(&self, ticket: &Ticket, wanted: &Wanted, outlet: &Outlet) -> Result<Answer> {
+    async fn start(
+        &self,
+        guard: &ViewingGuard,
+        wanted: &Wanted,
+        outlet: &Outlet,
+    ) -> Result<LabelledResponse> {
         let error = match self.play_film(wanted, outlet).await {
             Ok(answer) => {
                 // A HEAD may be answered from the cache, and the first bytes still fail.
                 if self.request.method() == Method::GET {
-                    ticket.note_start(Showing::Film);
+                    guard.note_start(Content::Film);
                 }
                 return Ok(answer);
             }
@@ -111,17 +130,17 @@ impl Playback<'_> {
         match Box::pin(self.play_clip(clip.clone(), wanted, outlet)).await {
             Ok(answer) => {
                 self.report(&error);
-                ticket.note_start(Showing::Clip(clip));
+                guard.note_start(Content::Clip(clip));
                 Ok(answer)
             }
             Err(clip_error) => {
-                self.backend.monitor.failure(clip, clip_error);
+                self.playback.monitor.failure(clip, clip_error);
                 Err(error)
             }
         }
     }
 
-    async fn play_film(&self, wanted: &Wanted, outlet: &Outlet) -> Result<Answer> {
+    async fn play_film(&self, wanted: &Wanted, outlet: &Outlet) -> Result<LabelledResponse> {
         let link = &self.link;
         let mut response = self.respond(&link.target, &link.name, wanted, outlet).await?;
         if link.claims.purpose == Purpose::Download {
@@ -130,8 +149,13 @@ impl Playback<'_> {
         Ok((response, "served"))
     }
 
-    /// Under the film's own link, so nothing may keep it.
-    async fn play_clip(&self, clip: TargetPath, wanted: &Wanted, outlet: &Outlet) -> Result<Answer> {
+    /// A clip is sent under the film's own link, so no cache may keep it.
+    async fn play_clip(
+        &self,
+        clip: TargetPath,
+        wanted: &Wanted,
+        outlet: &Outlet,
+    ) -> Result<LabelledResponse> {
         let clip = Target::Path(clip);
         let mut response = self.respond(&clip, &clip.file_name(), wanted, outlet).await?;
         response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
@@ -145,26 +169,26 @@ impl Playback<'_> {
         wanted: &Wanted,
         outlet: &Outlet,
     ) -> Result<Response> {
-        let in_force = self.in_force;
-        // nginx cannot keep to a viewer's limits, and anyone else would only learn our paths.
-        let accel_redirect = in_force.accel_redirect.as_deref().filter(|_| {
-            in_force.limits == Default::default() && in_force.trusted_proxies.contains(self.peer.address.ip())
-        });
+        let playback = self.playback;
+        // nginx cannot enforce a viewer's limits, and any other client would only learn our paths.
+        let may_use_nginx = playback.limits == Default::default()
+            && playback.trusted_proxies.contains(self.peer.address.ip());
+        let accel_redirect = if may_use_nginx { playback.accel_redirect.as_deref() } else { None };
         let (method, headers) = (self.request.method(), self.request.headers());
         let asked = Asked { method, headers, wanted, name, intent: Intent::Viewing, accel_redirect };
-        respond::respond(&in_force.storage, target, &asked, outlet).await
+        respond::respond(&playback.storage, target, &asked, outlet).await
     }
 
-    fn turn_away(&self, why: Turnaway) -> Answer {
-        self.backend.monitor.failure(&self.link.name, why);
+    fn refuse(&self, why: LimitRefusal) -> LabelledResponse {
+        self.playback.monitor.failure(&self.link.name, why);
         match why {
-            Turnaway::TooManyStreams => (serve::error(StatusCode::TOO_MANY_REQUESTS, why), "limited"),
-            Turnaway::Full => (serve::error(StatusCode::SERVICE_UNAVAILABLE, why), Kind::Busy.as_str()),
+            LimitRefusal::TooManyStreams => (serve::error(StatusCode::TOO_MANY_REQUESTS, why), "limited"),
+            LimitRefusal::Full => (serve::error(StatusCode::SERVICE_UNAVAILABLE, why), Kind::Busy.as_str()),
         }
     }
 }
 
-fn wrong_method() -> Answer {
+fn wrong_method() -> LabelledResponse {
     let mut response = serve::error(StatusCode::METHOD_NOT_ALLOWED, "a link takes GET and HEAD");
     response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(crate::cors::METHODS));
     (response, "denied")

@@ -14,7 +14,7 @@ use shared::serve::FileSpan;
 use crate::error::{Error, Kind, Result};
 
 /// One version of one file.
-pub trait Source: Send + Sync {
+pub trait ByteSource: Send + Sync {
     fn meta(&self) -> &Meta;
 
     /// The bytes of `range`, in order and none empty, or an error: never bytes of another version.
@@ -26,12 +26,12 @@ pub trait Source: Send + Sync {
         None
     }
 
-    /// The audio or video type that its origin declared, for a name that tells none.
+    /// The audio or video type that its provider declared, for a name with no known extension.
     fn declared_type(&self) -> Option<HeaderValue> {
         None
     }
 
-    /// Where it lies, free of symlinks, if another program could send it just as well.
+    /// Its path without symlinks, if another program could send it just as well.
     fn local_path(&self) -> Option<&Path> {
         None
     }
@@ -103,7 +103,7 @@ impl Part {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CacheOutcome {
     Hit,
-    /// All there, but the origin could not confirm that it is current.
+    /// All there, but the provider could not confirm that it is current.
     Stale,
     Partial,
     Miss,
@@ -124,9 +124,9 @@ impl CacheOutcome {
     }
 }
 
-/// What a file is opened for. A remote one is opened by asking for those very bytes.
+/// What a file is opened for. A remote file is opened by requesting those first bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Wish {
+pub struct OpenOptions {
     pub intent: Intent,
     pub first: FirstBytes,
 }
@@ -156,7 +156,7 @@ impl FirstBytes {
 }
 
 /// Reads a short range into memory.
-pub async fn read_bytes(source: &Arc<dyn Source>, range: Range<u64>) -> Result<Vec<u8>> {
+pub async fn read_bytes(source: &Arc<dyn ByteSource>, range: Range<u64>) -> Result<Vec<u8>> {
     let mut parts = source.clone().read(range, Delivery::Copies);
     let mut bytes = Vec::new();
     while let Some(part) = parts.try_next().await? {

@@ -61,9 +61,16 @@ impl Pass {
         dry_run: bool,
         mut report: impl FnMut(&Path, io::Result<Outcome>),
     ) -> io::Result<()> {
-        let (folder, keys, base) = (fs::canonicalize(folder)?, settings.keyring(), settings.library_url());
+        let folder = fs::canonicalize(folder)?;
         let mut folders = vec![entries(&folder)?];
-        let mut pass = Self { folder, keys, base, dry_run, restored: BTreeSet::new(), has_failed: false };
+        let mut pass = Self {
+            folder,
+            keys: settings.keyring(),
+            base: settings.library_url(),
+            dry_run,
+            restored: BTreeSet::new(),
+            has_failed: false,
+        };
         while let Some(listed) = folders.pop() {
             for (path, found) in listed {
                 let name = path.file_name().unwrap_or_default().to_string_lossy();
@@ -75,10 +82,12 @@ impl Pass {
                     is_strm.then(|| pass.visit(&path, &found, direction))
                 };
                 pass.has_failed |= matches!(outcome, Some(Err(_)));
-                outcome.into_iter().for_each(|outcome| report(&path, outcome));
+                if let Some(outcome) = outcome {
+                    report(&path, outcome);
+                }
             }
         }
-        pass.tidy();
+        pass.delete_restored_originals();
         Ok(())
     }
 
@@ -98,7 +107,7 @@ impl Pass {
                 self.keep_original(&key, &bytes, found)?;
                 self.write(path, link.as_bytes(), found, None)
             }
-            // Afresh, for a new secret or a new `Library.url`.
+            // It is wrapped again, in case of a new secret or a new `Library.url`.
             (Some(key), Direction::Wrap) => match self.link(key, self.unwrapped(path, key, &remote)?)? {
                 link if link.as_bytes() == bytes => Ok(Outcome::Unchanged),
                 link => self.write(path, link.as_bytes(), found, None),
@@ -113,7 +122,8 @@ impl Pass {
             let line = self.unwrapped(path, key, link)?.to_line() + "\n";
             return self.write(path, line.as_bytes(), found, None).and(Ok(Outcome::Rebuilt));
         };
-        let (bytes, was) = (files::read_limited(&original, MAX_STRM_BYTES)?, fs::metadata(&original)?);
+        let bytes = files::read_limited(&original, MAX_STRM_BYTES)?;
+        let was = fs::metadata(&original)?;
         let outcome = self.write(path, &bytes, &was, Some(was.modified()?))?;
         self.restored.insert(original);
         Ok(outcome)
@@ -177,8 +187,11 @@ impl Pass {
     }
 
     /// After a failure, a copy that is still wrapped may need them.
-    fn tidy(self) {
-        for original in self.restored.iter().filter(|_| !self.dry_run && !self.has_failed) {
+    fn delete_restored_originals(self) {
+        if self.dry_run || self.has_failed {
+            return;
+        }
+        for original in &self.restored {
             let _ = fs::remove_file(original);
             let _ = original.ancestors().skip(1).take(2).try_for_each(fs::remove_dir);
         }
@@ -213,6 +226,7 @@ fn key_in(remote: &RemoteUrl) -> Option<&str> {
 }
 
 fn find_original(wrapped: &Path, key: &str) -> Option<PathBuf> {
-    let mut places = wrapped.ancestors().skip(1).map(|folder| folder.join(ORIGINALS).join(FORMAT).join(key));
-    places.find(|place| place.symlink_metadata().is_ok_and(|found| found.is_file()))
+    let mut candidates =
+        wrapped.ancestors().skip(1).map(|folder| folder.join(ORIGINALS).join(FORMAT).join(key));
+    candidates.find(|path| path.symlink_metadata().is_ok_and(|found| found.is_file()))
 }

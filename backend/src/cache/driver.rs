@@ -1,6 +1,6 @@
 //! Carrying out the plan for one film: starting fetches, and learning from how they end.
 //!
-//! One driver runs for a film while something is wanted of its origin. It outlives the readers.
+//! One driver runs for a film while something is wanted of its provider. It outlives the readers.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,10 +11,10 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::fetch::{Ending, Job};
-use super::film::{Film, Standing, State};
+use super::film::{Film, State, Status};
 use super::plan::{Fetch, Step, Terms};
 use crate::error::{Error, Kind};
-use crate::upstream::{Answer, Backoff, Origin};
+use crate::upstream::{Backoff, RemoteFile, UpstreamResponse};
 
 /// For what only the passing of time brings: a turn's end, a long pause, a viewer who has moved on.
 const TICK: Duration = Duration::from_millis(100);
@@ -39,12 +39,12 @@ pub fn wake(film: &Arc<Film>, state: &mut State) {
 }
 
 /// `opening` is the answer that the film was opened with, which becomes its first fetch.
-pub fn start(film: &Arc<Film>, state: &mut State, opening: Option<(Range<u64>, Answer)>) {
-    let Some(origin) = film.origin.get().filter(|_| !state.has_driver).cloned() else { return };
+pub fn start(film: &Arc<Film>, state: &mut State, opening: Option<(Range<u64>, UpstreamResponse)>) {
+    let Some(remote) = film.remote.get().filter(|_| !state.has_driver).cloned() else { return };
     state.has_driver = true;
     let mut driver = Driver {
         film: film.clone(),
-        origin,
+        remote,
         jobs: JoinSet::new(),
         backoff: Backoff::default(),
         not_before: Instant::now(),
@@ -52,15 +52,15 @@ pub fn start(film: &Arc<Film>, state: &mut State, opening: Option<(Range<u64>, A
         queued: None,
         downloading: None,
     };
-    if let Some((claim, answer)) = opening {
-        driver.begin(state, claim, Some(answer));
+    if let Some((claim, response)) = opening {
+        driver.begin(state, claim, Some(response));
     }
     tokio::spawn(driver.run());
 }
 
 struct Driver {
     film: Arc<Film>,
-    origin: Arc<Origin>,
+    remote: Arc<RemoteFile>,
     jobs: JoinSet<Ending>,
     backoff: Backoff,
     not_before: Instant,
@@ -97,9 +97,9 @@ impl Driver {
             .values()
             .any(|reader| reader.is_viewer() && reader.waiting_since.is_some_and(waited_long))
         {
-            self.origin.press();
+            self.remote.press();
         }
-        let is_over = state.standing == Standing::Superseded || self.film.cache.stop.is_cancelled();
+        let is_over = state.status == Status::Superseded || self.film.cache.stop.is_cancelled();
         if (terms.now < self.not_before || terms.connections == 0) && !is_over {
             return true;
         }
@@ -127,26 +127,26 @@ impl Driver {
         let is_unattended = state.demand.wants_whole && state.demand.readers.is_empty();
         self.downloading =
             if is_unattended { hold(self.downloading.take(), &cache.unattended_downloads) } else { None };
-        state.demand.holds_back = self.origin.is_pressed() || (is_unattended && self.downloading.is_none());
+        state.demand.holds_back = self.remote.is_pressed() || (is_unattended && self.downloading.is_none());
         Terms {
-            connections: self.origin.connections(),
+            connections: self.remote.connections(),
             may_fetch_ahead: state.failure.as_ref().is_none_or(|(at, _)| at.elapsed() > REST),
             ..self.film.terms(state)
         }
     }
 
-    fn begin(&mut self, state: &mut State, claim: Range<u64>, answer: Option<Answer>) {
+    fn begin(&mut self, state: &mut State, claim: Range<u64>, response: Option<UpstreamResponse>) {
         let (id, cut) = (fastrand::u64(..), CancellationToken::new());
         let is_crowded = !state.demand.fetches.is_empty();
         let job = Job {
             film: self.film.clone(),
-            origin: self.origin.clone(),
+            remote: self.remote.clone(),
             id,
             is_crowded,
             // A refusal may then mean one connection too many, and a new link may lead to another file.
             may_renew: !is_crowded && (!self.has_just_cut() || self.backoff.has_failed()),
         };
-        self.jobs.spawn(job.run(claim.clone(), answer, cut.clone()));
+        self.jobs.spawn(job.run(claim.clone(), response, cut.clone()));
         state.demand.fetches.push(Fetch {
             id,
             claim,
@@ -180,22 +180,22 @@ impl Driver {
         if ending.was_crowded || others > 0 || self.has_just_cut() {
             error.retry_after = error.retry_after.map(|wait| wait.min(MAX_CROWDED_PAUSE));
         }
-        self.origin.heed(&error);
+        self.remote.obey_retry_after(&error);
         if state.demand.readers.values().any(|reader| reader.is_viewer() && reader.waiting_since.is_some()) {
-            self.origin.press();
+            self.remote.press();
         }
         let pause = if ending.was_crowded || others > 0 {
-            self.origin.learn_limit(others.max(1));
+            self.remote.learn_limit(others.max(1));
             Some(error.retry_after.unwrap_or(AFTER_CUT))
         } else {
-            self.backoff.after(&error, self.origin.upstreams.patience())
+            self.backoff.after(&error, self.remote.upstreams.patience())
         };
         match pause {
             Some(pause) => self.not_before = self.not_before.max(now + pause),
             None => self.give_up(&mut state, error),
         }
         if self.backoff.doubts_link() {
-            self.origin.forget_link();
+            self.remote.forget_link();
         }
     }
 

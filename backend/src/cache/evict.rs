@@ -6,7 +6,7 @@ use rangemap::RangeSet;
 
 use super::Cache;
 use super::contents::Piece;
-use super::room::{FOLDER_CHARGE, charge};
+use super::quota::{FOLDER_SPACE, space_of_piece};
 
 /// Whether preloaded pieces may go, as they must when the limit itself was lowered.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -18,15 +18,15 @@ pub enum Pins {
 impl Cache {
     /// Takes room, evicting down to the low watermark if there is none. False if all the rest is needed.
     pub(super) async fn reserve(&self, bytes: u64) -> bool {
-        if self.room.try_take(bytes) {
+        if self.quota.try_take(bytes) {
             return true;
         }
         let _turn = self.evicting.lock().await;
-        while !self.room.try_take(bytes) {
-            let usage = self.room.usage();
+        while !self.quota.try_take(bytes) {
+            let usage = self.quota.usage();
             let least = (usage.used + bytes).saturating_sub(usage.max);
             if self.evict(usage.used.saturating_sub(usage.low).max(least), least, Pins::Spared).await == 0 {
-                return self.room.try_take(bytes);
+                return self.quota.try_take(bytes);
             }
         }
         true
@@ -36,7 +36,7 @@ impl Cache {
     pub(super) async fn shrink_to_limit(&self) {
         let _turn = self.evicting.lock().await;
         for pins in [Pins::Spared, Pins::Taken] {
-            let usage = self.room.usage();
+            let usage = self.quota.usage();
             if usage.used > usage.max {
                 let least = usage.used - usage.max;
                 self.evict(if pins == Pins::Spared { usage.used - usage.low } else { least }, least, pins)
@@ -56,7 +56,7 @@ impl Cache {
         for film in films {
             let mut state = film.state();
             let goal = if state.is_busy() { least } else { wanted };
-            let needed = state.demand.windows(self.room.reach());
+            let needed = state.demand.windows(self.quota.reach());
             let spared = |range: &Range<u64>| {
                 needed.overlaps(range) || (pins == Pins::Spared && state.contents.pins.overlaps(range))
             };
@@ -67,18 +67,18 @@ impl Cache {
             if victims.is_empty() {
                 continue;
             }
-            freed += victims.iter().map(|piece| charge(piece.length)).sum::<u64>();
+            freed += victims.iter().map(|piece| space_of_piece(piece.length)).sum::<u64>();
             self.monitor.evicted_bytes.inc_by(victims.iter().map(|piece| piece.length).sum());
             deletions.push(film.discard(&mut state, &victims));
             // Or it would fetch them again, and push out another's.
             state.demand.wants_whole = false;
             if !state.contents.has_pieces() {
                 state.contents.pins = RangeSet::new();
-                freed += if state.is_busy() { 0 } else { FOLDER_CHARGE };
+                freed += if state.is_busy() { 0 } else { FOLDER_SPACE };
             }
         }
         futures_util::future::join_all(deletions).await;
-        self.forget_the_empty();
+        self.remove_empty_films();
         freed
     }
 }
@@ -92,7 +92,7 @@ fn oldest<'a>(pieces: impl Iterator<Item = &'a Piece>, bytes: u64) -> Vec<Piece>
     pieces.sort_by_key(|piece| (piece.accessed, std::cmp::Reverse(piece.start)));
     let (mut freed, mut count) = (0, 0);
     while freed < bytes && count < pieces.len() {
-        freed += charge(pieces[count].length);
+        freed += space_of_piece(pieces[count].length);
         count += 1;
     }
     pieces.truncate(count);

@@ -1,4 +1,4 @@
-//! One request to the origin, from asking to the last byte of its claim.
+//! One request to the provider, from asking to the last byte of its claim.
 
 use std::ops::Range;
 use std::pin::pin;
@@ -10,10 +10,10 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::film::{EASY_BACKLOG, Film};
+use super::overlap::Overlap;
 use super::plan::Need;
-use super::witness::Witness;
 use crate::error::{Error, Result};
-use crate::upstream::{Answer, Ask, Origin};
+use crate::upstream::{Ask, RemoteFile, UpstreamResponse};
 
 /// How long a lone request may go unanswered. A provider may have to wake a disk first.
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(25);
@@ -32,7 +32,7 @@ const MIN_BYTES_FOR_RATE: u64 = 256 * 1024;
 
 pub struct Job {
     pub film: Arc<Film>,
-    pub origin: Arc<Origin>,
+    pub remote: Arc<RemoteFile>,
     pub id: u64,
     /// Whether others were running when it began.
     pub is_crowded: bool,
@@ -62,10 +62,15 @@ struct Tally {
 }
 
 impl Job {
-    pub async fn run(self, claim: Range<u64>, answer: Option<Answer>, cut: CancellationToken) -> Ending {
+    pub async fn run(
+        self,
+        claim: Range<u64>,
+        response: Option<UpstreamResponse>,
+        cut: CancellationToken,
+    ) -> Ending {
         let mut tally = Tally::default();
         let result =
-            cut.run_until_cancelled(self.transfer(claim, answer, &mut tally)).await.unwrap_or(Ok(()));
+            cut.run_until_cancelled(self.transfer(claim, response, &mut tally)).await.unwrap_or(Ok(()));
         if tally.received >= MIN_BYTES_FOR_RATE {
             let rate = tally.received as f64 / tally.waited.as_secs_f64().max(1e-4);
             let demand = &mut self.film.state().demand;
@@ -83,26 +88,31 @@ impl Job {
         }
     }
 
-    async fn transfer(&self, claim: Range<u64>, answer: Option<Answer>, tally: &mut Tally) -> Result<()> {
-        let (mut answer, witness) = match answer {
-            Some(answer) => (answer, Witness::default()),
+    async fn transfer(
+        &self,
+        claim: Range<u64>,
+        response: Option<UpstreamResponse>,
+        tally: &mut Tally,
+    ) -> Result<()> {
+        let (mut response, overlap) = match response {
+            Some(response) => (response, Overlap::default()),
             None => {
-                let witness = Witness::before(&self.film, claim.start).await;
-                (self.ask(witness.start().unwrap_or(claim.start)..claim.end).await?, witness)
+                let overlap = Overlap::before(&self.film, claim.start).await;
+                (self.ask(overlap.start().unwrap_or(claim.start)..claim.end).await?, overlap)
             }
         };
-        self.accept(&answer)?;
+        self.accept(&response)?;
         loop {
             self.wait_for_need().await;
             let began = Instant::now();
-            let next = timeout(SPELL, answer.next()).await;
+            let next = timeout(SPELL, response.next()).await;
             tally.waited += began.elapsed();
             match next {
                 Ok(Ok(Some((offset, bytes)))) => {
-                    witness.confirm(&self.origin, offset, &bytes)?;
+                    overlap.confirm(&self.remote, offset, &bytes)?;
                     let end = offset + bytes.len() as u64;
                     tally.received += bytes.len() as u64;
-                    tally.is_complete = Some(end) == answer.extent.end;
+                    tally.is_complete = Some(end) == response.extent.end;
                     if self.deliver(offset..end, &bytes, tally)? {
                         return Ok(());
                     }
@@ -116,30 +126,30 @@ impl Job {
         }
     }
 
-    async fn ask(&self, range: Range<u64>) -> Result<Answer> {
+    async fn ask(&self, range: Range<u64>) -> Result<UpstreamResponse> {
         let (began, ask) = (Instant::now(), Ask::Range(range));
         let length = self.film.state().version.length;
-        let mut answer = pin!(self.origin.get(&ask, Some(length), self.may_renew));
+        let mut response = pin!(self.remote.get(&ask, Some(length), self.may_renew));
         loop {
-            let answered = timeout(SPELL, answer.as_mut()).await;
+            let answered = timeout(SPELL, response.as_mut()).await;
             let demand = &mut self.film.state().demand;
             if let Ok(answered) = answered {
                 return answered.inspect(|_| demand.latency = (demand.latency + began.elapsed()) / 2);
             }
             if began.elapsed() > if demand.fetches.len() > 1 { demand.latency * 4 } else { ANSWER_TIMEOUT } {
-                return Err(Error::passing("the provider does not answer"));
+                return Err(Error::temporary("the provider does not answer"));
             }
         }
     }
 
     /// Makes the claim what the answer really holds.
-    fn accept(&self, answer: &Answer) -> Result<()> {
+    fn accept(&self, response: &UpstreamResponse) -> Result<()> {
         let mut state = self.film.state();
-        if !state.version.is_that_of(answer) {
+        if !state.version.is_that_of(response) {
             return Err(Error::changed());
         }
-        (state.verified, state.doubt) = (UnixTime::now(), None);
-        let (extent, length) = (answer.extent, state.version.length);
+        (state.verified, state.unconfirmed) = (UnixTime::now(), None);
+        let (extent, length) = (response.extent, state.version.length);
         state.demand.ranges_work = extent.is_as_asked;
         let fetch = state.demand.fetch_mut(self.id);
         fetch.runs_from_start = !extent.is_as_asked;
@@ -147,7 +157,7 @@ impl Job {
         fetch.claim =
             if fetch.runs_from_start { 0..end } else { fetch.claim.start..fetch.claim.end.min(end) };
         if fetch.claim.is_empty() {
-            return Err(Error::passing("the provider sent less than was asked for"));
+            return Err(Error::temporary("the provider sent less than was asked for"));
         }
         fetch.delivering_since = Some(Instant::now());
         self.film.wanted.notify_one();
@@ -213,7 +223,7 @@ impl Job {
             if tally.received - received < MIN_BYTES_IN_SPELL { tally.poor_spells + 1 } else { 0 };
         let allowed = if self.film.state().demand.fetches.len() > 1 { 1 } else { POOR_SPELLS_ALONE };
         if tally.poor_spells >= allowed {
-            Err(Error::passing("the provider's transfer stalled"))
+            Err(Error::temporary("the provider's transfer stalled"))
         } else {
             Ok(())
         }

@@ -1,6 +1,6 @@
 //! One version of one file in the cache, and the state that its readers, fetches and writer share.
 //!
-//! Lock order: the cache's list of films, then a film's state, then an origin's. None is held across an await.
+//! Lock order: the cache's list of films, then a film's state, then a remote file's. None is held across an await.
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -13,9 +13,9 @@ use tokio::sync::Notify;
 use super::contents::{Contents, Piece};
 use super::plan::{Demand, Terms, WINDOW};
 use super::version::{FilmId, Version};
-use super::{Cache, room};
+use super::{Cache, quota};
 use crate::error::Error;
-use crate::upstream::Origin;
+use crate::upstream::RemoteFile;
 
 /// How much waits for the disk before fetching that is not urgent pauses.
 pub const EASY_BACKLOG: u64 = 8 << 20;
@@ -35,7 +35,7 @@ pub struct Film {
     pub name: String,
     pub cache: Arc<Cache>,
     /// Unknown after a restart, until someone asks for the film.
-    pub origin: OnceLock<Arc<Origin>>,
+    pub remote: OnceLock<Arc<RemoteFile>>,
     state: Mutex<State>,
     /// Wakes readers: bytes came, or never will.
     pub arrived: Notify,
@@ -49,17 +49,17 @@ pub struct State {
     pub version: Version,
     pub contents: Contents,
     /// Set if it was preloaded.
-    pub note: Option<Arc<super::Note>>,
+    pub info: Option<Arc<super::PreloadInfo>>,
     pub demand: Demand,
-    pub standing: Standing,
+    pub status: Status,
     pub accessed: UnixTime,
-    /// When the origin last confirmed the version.
+    /// When the provider last confirmed the version.
     pub verified: UnixTime,
-    /// Set while the origin has been asked and has not confirmed it.
-    pub doubt: Option<Doubt>,
+    /// Set while the provider has been asked and has not confirmed it.
+    pub unconfirmed: Option<Unconfirmed>,
     /// When fetching was last given up, and why.
     pub failure: Option<(Instant, Error)>,
-    pub no_room_until: Option<Instant>,
+    pub no_space_until: Option<Instant>,
     /// Whether room is taken for the folder and the record.
     pub has_folder: bool,
     pub is_unsaved: bool,
@@ -69,16 +69,16 @@ pub struct State {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum Status {
     /// The cache lists it, so its folder outlasts the process.
     Listed,
     Unlisted,
-    /// The origin has another version now.
+    /// The provider has another version now.
     Superseded,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Doubt {
+pub struct Unconfirmed {
     pub since: Instant,
     pub is_pending: bool,
 }
@@ -89,14 +89,14 @@ impl Film {
         let state = State {
             version,
             contents: Contents::counting_in(cache.held_bytes.clone()),
-            note: None,
+            info: None,
             demand: Demand::default(),
-            standing: Standing::Unlisted,
+            status: Status::Unlisted,
             accessed: now,
             verified: now,
-            doubt: None,
+            unconfirmed: None,
             failure: None,
-            no_room_until: None,
+            no_space_until: None,
             has_folder: false,
             is_unsaved: false,
             saved_access: now,
@@ -108,7 +108,7 @@ impl Film {
             folder: cache.films_folder.join(format!("{id}-{}", fastrand::u32(..))),
             name,
             cache: cache.clone(),
-            origin: OnceLock::new(),
+            remote: OnceLock::new(),
             state: Mutex::new(state),
             arrived: Notify::new(),
             moved: Notify::new(),
@@ -122,8 +122,8 @@ impl Film {
 
     /// Whether bytes that arrive now go to disk.
     pub fn keeps(&self, state: &State) -> bool {
-        state.standing != Standing::Superseded
-            && state.no_room_until.is_none_or(|until| until <= Instant::now())
+        state.status != Status::Superseded
+            && state.no_space_until.is_none_or(|until| until <= Instant::now())
             && self.cache.is_writable()
     }
 
@@ -134,7 +134,7 @@ impl Film {
             length: state.version.length,
             connections: 1,
             keeps: self.keeps(state),
-            reach: self.cache.room.reach(),
+            reach: self.cache.quota.reach(),
             may_work_in_background: !state.demand.holds_back,
             may_fetch_ahead: true,
         }
@@ -174,7 +174,7 @@ impl Film {
         tokio::spawn(film.cache.clone().on_disk(move || {
             for piece in pieces {
                 let _ = std::fs::remove_file(film.folder.join(piece.file_name()));
-                film.cache.room.give_back(room::charge(piece.length));
+                film.cache.quota.release(quota::space_of_piece(piece.length));
             }
         }))
     }
@@ -200,15 +200,15 @@ impl State {
 impl Drop for Film {
     fn drop(&mut self) {
         let state = self.state.get_mut();
-        if state.standing == Standing::Listed || !state.has_folder {
+        if state.status == Status::Listed || !state.has_folder {
             return;
         }
-        let pieces: u64 = state.contents.pieces().map(|piece| room::charge(piece.length)).sum();
+        let pieces: u64 = state.contents.pieces().map(|piece| quota::space_of_piece(piece.length)).sum();
         let (cache, folder) = (self.cache.clone(), std::mem::take(&mut self.folder));
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(cache.clone().on_disk(move || {
                 let _ = std::fs::remove_dir_all(folder);
-                cache.room.give_back(pieces + room::FOLDER_CHARGE);
+                cache.quota.release(pieces + quota::FOLDER_SPACE);
             }));
         }
     }
@@ -226,13 +226,13 @@ mod tests {
         settings.dir = folder.path().to_str().unwrap().parse().ok();
         let cache = Cache::start(&settings, &Default::default(), Arc::default()).await;
         let version =
-            Version { length: 9, tag: String::new(), origin: Default::default(), declared_type: None };
+            Version { length: 9, tag: String::new(), validators: Default::default(), declared_type: None };
         let film = Arc::new(Film::new(&cache, FilmId::of("a"), String::new(), version));
         let mut state = film.state();
-        (state.has_driver, state.no_room_until) = (true, Some(Instant::now() + Duration::from_secs(999)));
+        (state.has_driver, state.no_space_until) = (true, Some(Instant::now() + Duration::from_secs(999)));
         film.offer(&mut state, 0, &vec![0; 9].into());
         assert_eq!(state.contents.held_bytes(), 9);
-        (state.has_driver, state.no_room_until) = (false, None);
+        (state.has_driver, state.no_space_until) = (false, None);
         film.trim(&mut state);
         assert_eq!(state.contents.held_bytes(), 0);
     }

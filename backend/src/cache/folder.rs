@@ -1,6 +1,6 @@
 //! The cache's folder: owning it, and finding in it what an earlier process left. All of it blocks.
 //!
-//! Only what a sound record lists is believed. All else is what a crash left half done, and is deleted.
+//! Only what a valid record lists is used. All else is what a crash left half done, and is deleted.
 
 use std::collections::HashSet;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -20,7 +20,7 @@ pub const FORMAT_FOLDER: &str = "v1";
 /// Tells backup tools to leave the folder out (bford.info/cachedir).
 const CACHEDIR_TAG: &str = "Signature: 8a477f597d28d172789f06886806bc55\n";
 
-pub struct Left {
+pub struct StoredFilm {
     pub id: FilmId,
     pub folder: PathBuf,
     pub record: Record,
@@ -46,7 +46,7 @@ pub fn make(folder: &Path) -> io::Result<()> {
 }
 
 /// The films in the format's folder, the one verified last first.
-pub fn recover(films_folder: &Path) -> io::Result<Vec<Left>> {
+pub fn recover(films_folder: &Path) -> io::Result<Vec<StoredFilm>> {
     let mut films = Vec::new();
     for entry in fs::read_dir(films_folder)? {
         let folder = entry?.path();
@@ -54,7 +54,7 @@ pub fn recover(films_folder: &Path) -> io::Result<Vec<Left>> {
         // What is not named as ours is somebody else's.
         let Some(Ok(id)) = name.split_once('-').map(|(id, _)| id.parse()) else { continue };
         match recover_film(id, &folder) {
-            Some(record) => films.push(Left { id, folder, record }),
+            Some(record) => films.push(StoredFilm { id, folder, record }),
             None => drop(fs::remove_dir_all(folder)),
         }
     }

@@ -11,16 +11,16 @@ mod fetch;
 mod film;
 mod folder;
 mod open;
+mod overlap;
 mod plan;
 mod preloaded;
+mod quota;
 mod reader;
 pub mod record;
 mod revalidate;
-mod room;
 mod saver;
-mod unmeasured;
+mod unknown_length;
 mod version;
-mod witness;
 mod writer;
 
 use std::collections::HashMap;
@@ -39,13 +39,13 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::evict::Pins;
-use self::film::{Film, Standing, State};
-pub use self::preloaded::{Excerpt, Note, OpenPiece, Pinned};
-use self::room::Room;
+use self::film::{Film, State, Status};
+pub use self::preloaded::{CachedParts, OpenPiece, PinStatus, PreloadInfo};
+use self::quota::Quota;
 pub use self::version::FilmId;
 use crate::disk::{Lane, Lanes, OpenFile, Recent};
 use crate::status::FilmStatus;
-use crate::upstream::Origin;
+use crate::upstream::RemoteFile;
 
 /// With the time that a sync takes, this is what a crash can lose.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -60,17 +60,17 @@ const QUEUED_DOWNLOADS: usize = 256;
 const UNATTENDED_DOWNLOADS: usize = 8;
 
 /// Links are kept for files with no cached bytes too, so that a viewer's next seek gets the same file.
-const MAX_ORIGINS: u64 = 4096;
-const ORIGIN_LIFE: Duration = Duration::from_secs(6 * 3600);
+const MAX_REMOTE_FILES: u64 = 4096;
+const REMOTE_FILE_IDLE_TIME: Duration = Duration::from_secs(6 * 3600);
 
 pub struct Cache {
     films: Mutex<HashMap<FilmId, Arc<Film>>>,
-    origins: moka::sync::Cache<FilmId, Arc<Origin>>,
+    remote_files: moka::sync::Cache<FilmId, Arc<RemoteFile>>,
     settings: ArcSwap<CacheSettings>,
     films_folder: PathBuf,
     lane: Arc<Lane>,
     disk: Mutex<Disk>,
-    room: Room,
+    quota: Quota,
     held_bytes: Arc<AtomicU64>,
     open_pieces: Recent<(FilmId, u64, u32), Arc<OpenFile>>,
     evicting: tokio::sync::Mutex<()>,
@@ -95,15 +95,16 @@ impl Cache {
         let default = || Some(dirs::cache_dir()?.join("reelgate"));
         let folder = settings.dir.as_ref().and_then(|dir| std::path::absolute(dir).ok()).or_else(default);
         let films_folder = folder.clone().unwrap_or_default().join(folder::FORMAT_FOLDER);
-        let origins = moka::sync::Cache::builder().max_capacity(MAX_ORIGINS).time_to_idle(ORIGIN_LIFE);
+        let remote_files =
+            moka::sync::Cache::builder().max_capacity(MAX_REMOTE_FILES).time_to_idle(REMOTE_FILE_IDLE_TIME);
         let cache = Arc::new(Self {
             films: Mutex::default(),
-            origins: origins.eviction_policy(moka::policy::EvictionPolicy::lru()).build(),
+            remote_files: remote_files.eviction_policy(moka::policy::EvictionPolicy::lru()).build(),
             settings: ArcSwap::from_pointee(settings.clone()),
             lane: lanes.apart(&films_folder),
             films_folder,
             disk: Mutex::default(),
-            room: Room::new(settings, monitor.clone()),
+            quota: Quota::new(settings, monitor.clone()),
             held_bytes: Arc::default(),
             open_pieces: Recent::default(),
             evicting: Default::default(),
@@ -126,7 +127,7 @@ impl Cache {
             });
             cache.monitor.set_health("cache", "disk", fault);
         }
-        tokio::spawn(cache.stop.clone().run_until_cancelled_owned(cache.clone().keep_house()));
+        tokio::spawn(cache.stop.clone().run_until_cancelled_owned(cache.clone().maintain()));
         cache
     }
 
@@ -135,17 +136,17 @@ impl Cache {
         let read =
             move || Ok(folder::own(&folder).and_then(|lock| Ok((lock, folder::recover(&films_folder)?))));
         let (lock, left) = tokio::time::timeout(START_TIMEOUT, self.lane.run(read)).await???;
-        for folder::Left { id, folder, record } in left {
+        for folder::StoredFilm { id, folder, record } in left {
             let mut film = Film::new(self, id, record.name, record.version);
             film.folder = folder;
             let mut state = film.state();
             (state.accessed, state.saved_access, state.verified) =
                 (record.accessed, record.accessed, record.verified);
             (state.has_folder, state.contents.pins) = (true, record.pins.into_iter().collect());
-            state.note = record.preload;
-            self.room.count(
-                room::FOLDER_CHARGE
-                    + record.pieces.iter().map(|piece| room::charge(piece.length)).sum::<u64>(),
+            state.info = record.preload;
+            self.quota.count(
+                quota::FOLDER_SPACE
+                    + record.pieces.iter().map(|piece| quota::space_of_piece(piece.length)).sum::<u64>(),
             );
             record.pieces.into_iter().for_each(|piece| state.contents.store(piece));
             drop(state);
@@ -156,23 +157,23 @@ impl Cache {
         Ok(())
     }
 
-    async fn keep_house(self: Arc<Self>) {
+    async fn maintain(self: Arc<Self>) {
         let mut swept = Instant::now();
         loop {
             tokio::time::sleep(SAVE_INTERVAL).await;
             self.save(false).await;
-            let usage = self.room.usage();
+            let usage = self.quota.usage();
             if swept.elapsed() >= self.settings.load().janitor_interval.0 || usage.used > usage.max {
                 swept = Instant::now();
                 self.shrink_to_limit().await;
-                self.forget_the_empty();
+                self.remove_empty_films();
             }
         }
     }
 
     /// The folder, and whether there is one, stay as they were at the start.
     pub fn reload(&self, settings: &CacheSettings) {
-        self.room.resize(settings);
+        self.quota.resize(settings);
         self.settings.store(settings.clone().into());
     }
 
@@ -211,7 +212,7 @@ impl Cache {
         films
     }
 
-    /// Deletes a film's bytes. Its viewers go on, from the origin.
+    /// Deletes a film's bytes. Its viewers go on, from the provider.
     pub async fn purge(&self, id: FilmId) -> bool {
         let Some(film) = self.film(id) else { return false };
         let deletion = {
@@ -222,8 +223,8 @@ impl Cache {
         };
         let _ = deletion.await;
         drop(film);
-        self.origins.invalidate(&id);
-        self.forget_the_empty();
+        self.remote_files.invalidate(&id);
+        self.remove_empty_films();
         true
     }
 
@@ -239,25 +240,25 @@ impl Cache {
 
     /// In the place of any other version.
     fn list(&self, film: &Arc<Film>) {
-        film.state().standing = Standing::Listed;
+        film.state().status = Status::Listed;
         let earlier = self.films.lock().insert(film.id, film.clone());
         earlier.inspect(|earlier| self.supersede(earlier));
     }
 
-    /// Drops a version that the origin no longer has, and ends its readers.
+    /// Drops a version that the provider no longer has, and ends its readers.
     fn supersede(&self, film: &Arc<Film>) {
         let mut films = self.films.lock();
         if films.get(&film.id).is_some_and(|listed| Arc::ptr_eq(listed, film)) {
             films.remove(&film.id);
         }
         let mut state = film.state();
-        state.standing = Standing::Superseded;
+        state.status = Status::Superseded;
         film.discard_all(&mut state);
         film.arrived.notify_waiters();
         film.wanted.notify_one();
     }
 
-    fn forget_the_empty(&self) {
+    fn remove_empty_films(&self) {
         self.films.lock().retain(|_, film| !unlist_if_empty(film));
     }
 
@@ -267,12 +268,12 @@ impl Cache {
     }
 
     /// A full disk is made room on if that can be done. Any other failure pauses caching.
-    async fn suffer(&self, error: &io::Error) {
+    async fn on_disk_error(&self, error: &io::Error) {
         if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) {
             self.monitor
                 .failure("the cache", "its disk is full before Cache.maxBytes is reached; lower that");
             let _turn = self.evicting.lock().await;
-            let tenth = self.room.usage().used / 10 + 1;
+            let tenth = self.quota.usage().used / 10 + 1;
             if self.evict(tenth, tenth, Pins::Spared).await > 0 {
                 return;
             }
@@ -306,7 +307,7 @@ fn unlist_if_empty(film: &Arc<Film>) -> bool {
     let mut state = film.state();
     let is_empty = Arc::strong_count(film) == 1 && !state.contents.has_pieces();
     if is_empty {
-        state.standing = Standing::Unlisted;
+        state.status = Status::Unlisted;
     }
     is_empty
 }

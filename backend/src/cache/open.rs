@@ -11,12 +11,12 @@ use super::fetch::ANSWER_TIMEOUT;
 use super::film::Film;
 use super::plan::{MAX_STRIPE, MIN_FETCH, MIN_STRIPE};
 use super::reader::CachedFile;
-use super::unmeasured::Unmeasured;
+use super::unknown_length::UnknownLength;
 use super::version::{FilmId, Version};
 use super::{Cache, revalidate};
 use crate::error::{Error, Kind, Result};
-use crate::source::{FirstBytes, Intent, Source, Wish};
-use crate::upstream::{Answer, Ask, Backoff, Locator, Origin, Upstreams};
+use crate::source::{ByteSource, FirstBytes, Intent, OpenOptions};
+use crate::upstream::{Ask, Backoff, Locator, RemoteFile, UpstreamResponse, Upstreams};
 
 impl Cache {
     pub async fn open(
@@ -24,22 +24,22 @@ impl Cache {
         upstreams: &Arc<Upstreams>,
         locator: Locator,
         name: String,
-        wish: Wish,
-    ) -> Result<Arc<dyn Source>> {
+        options: OpenOptions,
+    ) -> Result<Arc<dyn ByteSource>> {
         let (id, asked) = (FilmId::of(locator.identity().await?), Instant::now());
         let known = self.film(id);
-        let origin = known.as_ref().and_then(|film| film.origin.get().cloned()).unwrap_or_else(|| {
-            self.origins.get_with(id, || Origin::new(upstreams.clone(), locator.clone(), name))
+        let remote = known.as_ref().and_then(|film| film.remote.get().cloned()).unwrap_or_else(|| {
+            self.remote_files.get_with(id, || RemoteFile::new(upstreams.clone(), locator.clone(), name))
         });
-        origin.set_locator(locator);
+        remote.set_locator(locator);
         if let Some(film) = known {
-            film.origin.get_or_init(|| origin.clone());
+            film.remote.get_or_init(|| remote.clone());
             if revalidate::is_current(&film).await {
-                return Ok(CachedFile::new(film, wish.intent));
+                return Ok(CachedFile::new(film, options.intent));
             }
         }
-        let opening = Box::pin(self.open_anew(id, &origin, wish, asked));
-        let timed_out = |_| match origin.connections() {
+        let opening = Box::pin(self.open_anew(id, &remote, options, asked));
+        let timed_out = |_| match remote.connections() {
             0 => Error::new(Kind::TimedOut, "other viewers hold all the file's Upstreams.maxConnections"),
             _ => Error::new(Kind::TimedOut, "the provider did not answer within Upstreams.waitTimeout"),
         };
@@ -50,49 +50,49 @@ impl Cache {
     async fn open_anew(
         self: &Arc<Self>,
         id: FilmId,
-        origin: &Arc<Origin>,
-        wish: Wish,
+        remote: &Arc<RemoteFile>,
+        options: OpenOptions,
         asked: Instant,
-    ) -> Result<Arc<dyn Source>> {
-        let mut last_failure = origin.opening.lock().await;
+    ) -> Result<Arc<dyn ByteSource>> {
+        let mut last_failure = remote.opening.lock().await;
         if self.film(id).is_none() {
-            origin.wait_for_connection().await;
+            remote.wait_for_connection().await;
         }
         if let Some(film) = self.film(id) {
-            return Ok(CachedFile::new(film, wish.intent));
+            return Ok(CachedFile::new(film, options.intent));
         }
         if let Some((_, error)) = last_failure.as_ref().filter(|(at, _)| *at > asked) {
             return Err(error.clone());
         }
-        let answered = first_answer(origin, self.first_ask(origin, wish), wish.intent).await;
-        let (answer, latency) =
+        let answered = first_answer(remote, self.first_ask(remote, options), options.intent).await;
+        let (response, latency) =
             answered.inspect_err(|error| *last_failure = Some((Instant::now(), error.clone())))?;
         let version = Version::of(
             id,
-            answer.extent.file_length.unwrap_or(i64::MAX as u64),
-            &answer,
-            origin.silent_changes(),
+            response.extent.file_length.unwrap_or(i64::MAX as u64),
+            &response,
+            remote.silent_changes(),
         );
-        let film = Arc::new(Film::new(self, id, origin.name.clone(), version));
-        film.origin.get_or_init(|| origin.clone());
-        let Some(end) = answer.extent.end else {
-            return Ok(Unmeasured::new(film, answer, origin));
+        let film = Arc::new(Film::new(self, id, remote.name.clone(), version));
+        film.remote.get_or_init(|| remote.clone());
+        let Some(end) = response.extent.end else {
+            return Ok(UnknownLength::new(film, response, remote));
         };
         self.list(&film);
-        if end > answer.extent.start {
+        if end > response.extent.start {
             let mut state = film.state();
             state.demand.latency = latency;
-            driver::start(&film, &mut state, Some((answer.extent.start..end, answer)));
+            driver::start(&film, &mut state, Some((response.extent.start..end, response)));
         }
-        Ok(CachedFile::new(film, wish.intent))
+        Ok(CachedFile::new(film, options.intent))
     }
 
-    fn first_ask(&self, origin: &Origin, wish: Wish) -> Ask {
+    fn first_ask(&self, remote: &RemoteFile, options: OpenOptions) -> Ask {
         let keeps = self.is_writable();
         // A short first request leaves the next bytes free for the other connections.
-        let most = if keeps && origin.expected_limit() > 1 { MIN_STRIPE } else { MAX_STRIPE };
-        let least = if keeps && wish.intent != Intent::Background { MIN_FETCH } else { 1 };
-        match wish.first {
+        let most = if keeps && remote.expected_limit() > 1 { MIN_STRIPE } else { MAX_STRIPE };
+        let least = if keeps && options.intent != Intent::Background { MIN_FETCH } else { 1 };
+        match options.first {
             FirstBytes::Between { start, end } if start < i64::MAX as u64 => {
                 Ask::Range(start..start + end.saturating_sub(start).clamp(least, most))
             }
@@ -108,25 +108,29 @@ fn probe() -> Ask {
 }
 
 /// With how long the provider took over it.
-async fn first_answer(origin: &Origin, mut ask: Ask, intent: Intent) -> Result<(Answer, Duration)> {
+async fn first_answer(
+    remote: &RemoteFile,
+    mut ask: Ask,
+    intent: Intent,
+) -> Result<(UpstreamResponse, Duration)> {
     let (mut backoff, opened) = (Backoff::default(), Instant::now());
-    let press = || (intent != Intent::Background).then(|| origin.press());
+    let press = || (intent != Intent::Background).then(|| remote.press());
     loop {
         let began = Instant::now();
         let answered = {
-            let mut answer = pin!(timeout(ANSWER_TIMEOUT, origin.get(&ask, None, true)));
-            match timeout(PRESS_AFTER, answer.as_mut()).await {
+            let mut response = pin!(timeout(ANSWER_TIMEOUT, remote.get(&ask, None, true)));
+            match timeout(PRESS_AFTER, response.as_mut()).await {
                 Ok(answered) => answered,
                 Err(_) => {
                     press();
-                    answer.await
+                    response.await
                 }
             }
         };
         let error = match answered {
-            Ok(Ok(answer)) => return Ok((answer, began.elapsed())),
+            Ok(Ok(response)) => return Ok((response, began.elapsed())),
             Ok(Err(error)) => error,
-            Err(_) => Error::passing("the provider does not answer"),
+            Err(_) => Error::temporary("the provider does not answer"),
         };
         // The range lies past the end, or the provider does not understand a suffix.
         if error.kind == Kind::Changed {
@@ -140,13 +144,13 @@ async fn first_answer(origin: &Origin, mut ask: Ask, intent: Intent) -> Result<(
         if matches!(ask, Ask::Last(_)) {
             ask = probe();
         }
-        origin.heed(&error);
+        remote.obey_retry_after(&error);
         press();
         let pause = backoff
-            .after(&error, origin.upstreams.patience().saturating_sub(opened.elapsed()))
+            .after(&error, remote.upstreams.patience().saturating_sub(opened.elapsed()))
             .ok_or(error)?;
         if backoff.doubts_link() {
-            origin.forget_link();
+            remote.forget_link();
         }
         tokio::time::sleep(pause).await;
     }

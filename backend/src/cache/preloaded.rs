@@ -1,4 +1,4 @@
-//! What preloading needs of the cache: films of disk files, pins, and a note of why a film is kept.
+//! What preloading needs of the cache: films of disk files, pins, and why a film is kept.
 
 use std::ffi::OsString;
 use std::io;
@@ -16,27 +16,28 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use shared::time::UnixTime;
 
 use super::contents::{Found, Piece};
-use super::film::{Film, Standing, State};
+use super::film::{Film, State, Status};
 use super::version::{FilmId, Version};
-use super::{Cache, folder, room};
+use super::{Cache, folder, quota};
 use crate::disk::OpenFile;
 use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Meta, Part};
 use crate::upstream::Validators;
 
-/// What may wait for the writer. It is less than a film is ever trimmed to.
+/// How many bytes may wait for the writer. It is low enough that they are never dropped from memory.
 const BACKLOG_BYTES: u64 = 3 << 20;
-/// A writer that resigns tells nobody.
+/// The writer sends no signal when it stops, so those who wait for it check this often.
 const RECHECK: Duration = Duration::from_millis(100);
 
-/// What a film was preloaded as. It is saved in the record.
+/// Why a film was preloaded, and from which file. It is saved in the record.
 #[derive(Debug, Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Note {
+pub struct PreloadInfo {
     /// Absolute for a disk's file. Otherwise it begins with a source's name.
     #[serde(serialize_with = "write_path", deserialize_with = "read_path")]
     pub address: PathBuf,
     /// A hash of the settings that the pins and permits follow from.
-    pub terms: String,
+    #[serde(rename = "terms")]
+    pub settings_hash: String,
     /// The size and modification time, as listed.
     pub listed: (u64, UnixTime),
     /// A disk file's change time, which a writer cannot put back.
@@ -70,38 +71,38 @@ impl Cache {
         tried.ok().flatten().unwrap_or_else(|| io::Error::other("it could not be read"))
     }
 
-    /// The room that pins may take. What lies above the low watermark is left to playback.
-    pub fn room_for_pins(&self) -> u64 {
-        self.room.usage().low
+    /// The space that pins may take. The space above the low watermark is left for playback.
+    pub fn space_for_pins(&self) -> u64 {
+        self.quota.usage().low
     }
 
-    /// About the room that a film takes with this many bytes, in a few spans.
-    pub fn room_for(bytes: u64) -> u64 {
-        bytes.saturating_add(bytes / 1024 + room::FOLDER_CHARGE + room::charge(1))
+    /// About the space that a film takes with this many bytes, in a few spans.
+    pub fn space_for(bytes: u64) -> u64 {
+        bytes.saturating_add(bytes / 1024 + quota::FOLDER_SPACE + quota::space_of_piece(1))
     }
 
-    pub fn excerpt(&self, id: FilmId) -> Option<Excerpt> {
-        self.film(id).map(Excerpt)
+    pub fn cached(&self, id: FilmId) -> Option<CachedParts> {
+        self.film(id).map(CachedParts)
     }
 
-    /// An empty film of a disk's file, in the place of any other version. Its `Meta` is the file's own.
-    pub fn new_excerpt(self: &Arc<Self>, id: FilmId, name: String, meta: &Meta) -> Excerpt {
+    /// An empty film of a disk's file, which replaces any other version. Its `Meta` is the file's own.
+    pub fn new_cached_parts(self: &Arc<Self>, id: FilmId, name: String, meta: &Meta) -> CachedParts {
         let modified = meta.modified.as_ref().map(|modified| modified.time.into());
         let version = Version {
             length: meta.length.unwrap_or_default(),
             tag: meta.etag.as_ref().and_then(|tag| tag.to_str().ok()).unwrap_or_default().to_owned(),
-            origin: Validators { modified, ..Validators::default() },
+            validators: Validators { modified, ..Validators::default() },
             declared_type: None,
         };
         let film = Arc::new(Film::new(self, id, name, version));
         self.list(&film);
-        Excerpt(film)
+        CachedParts(film)
     }
 
-    /// Every film that has a note.
-    pub fn noted(&self) -> Vec<(Excerpt, Arc<Note>)> {
-        let films = self.films_where(|state| state.note.is_some()).into_iter().map(Excerpt);
-        films.filter_map(|excerpt| excerpt.note().map(|note| (excerpt, note))).collect()
+    /// Every film that has a [`PreloadInfo`].
+    pub fn preloaded_films(&self) -> Vec<(CachedParts, Arc<PreloadInfo>)> {
+        let films = self.films_where(|state| state.info.is_some()).into_iter().map(CachedParts);
+        films.filter_map(|cached| cached.info().map(|info| (cached, info))).collect()
     }
 
     /// Waits until all that was written would outlast a crash.
@@ -112,11 +113,11 @@ impl Cache {
 
 /// The parts that the cache has of one version of a file.
 #[derive(Clone)]
-pub struct Excerpt(Arc<Film>);
+pub struct CachedParts(Arc<Film>);
 
-/// An excerpt's pins at one moment.
+/// A film's pins at one moment.
 #[derive(Debug, Default, Clone, Copy)]
-pub struct Pinned {
+pub struct PinStatus {
     pub bytes: u64,
     pub missing_bytes: u64,
     pub used: UnixTime,
@@ -125,7 +126,7 @@ pub struct Pinned {
 /// Keeps a piece's file open from one part to the next.
 pub type OpenPiece = Option<(u32, Arc<OpenFile>)>;
 
-impl Excerpt {
+impl CachedParts {
     pub fn id(&self) -> FilmId {
         self.0.id
     }
@@ -138,27 +139,28 @@ impl Excerpt {
         meta.etag.as_ref().is_some_and(|tag| *tag == self.0.state().version.tag)
     }
 
-    pub fn note(&self) -> Option<Arc<Note>> {
-        self.0.state().note.clone()
+    pub fn info(&self) -> Option<Arc<PreloadInfo>> {
+        self.0.state().info.clone()
     }
 
-    pub fn set_note(&self, note: Note) {
-        self.change(|state| state.note = Some(note.into()));
+    pub fn set_info(&self, info: PreloadInfo) {
+        self.change(|state| state.info = Some(info.into()));
     }
 
-    /// In the place of any earlier pins.
+    /// Replaces any earlier pins.
     pub fn pin(&self, spans: RangeSet<u64>) {
         self.change(|state| state.contents.pins = spans);
     }
 
     /// `None` if it has no pins.
-    pub fn pinned(&self) -> Option<Pinned> {
+    pub fn pinned(&self) -> Option<PinStatus> {
         let state = self.0.state();
-        let (pins, length) = (&state.contents.pins, |span: &Range<u64>| span.end - span.start);
+        let pins = &state.contents.pins;
+        let length = |span: &Range<u64>| span.end - span.start;
         let gaps = pins.iter().flat_map(|pin| state.contents.present().gaps(pin));
         let missing_bytes = gaps.map(|gap| length(&gap)).sum();
         let bytes = pins.iter().map(length).sum();
-        (bytes > 0).then_some(Pinned { bytes, missing_bytes, used: state.accessed })
+        (bytes > 0).then_some(PinStatus { bytes, missing_bytes, used: state.accessed })
     }
 
     pub fn present(&self) -> RangeSet<u64> {
@@ -182,8 +184,8 @@ impl Excerpt {
         self.0.state().touch(UnixTime::now());
     }
 
-    /// Takes back the use that preloading it has counted as, unless somebody is reading it.
-    pub fn date_back(&self, used: UnixTime) {
+    /// Preloading must not count as a use, so this sets the time back. It does nothing while somebody reads the film.
+    pub fn set_last_access(&self, used: UnixTime) {
         self.change(|state| {
             if state.demand.readers.is_empty() {
                 state.accessed = used;
@@ -191,19 +193,22 @@ impl Excerpt {
         });
     }
 
-    /// Has the next opening of a remote file wait for its origin's word.
-    pub fn doubt(&self) {
+    /// Makes the next opening of a remote file wait until the provider has confirmed its version.
+    pub fn require_revalidation(&self) {
         self.change(|state| {
-            (state.verified, state.contents.pins) = Default::default();
-            state.doubt.take_if(|doubt| !doubt.is_pending);
+            state.verified = UnixTime::default();
+            state.contents.pins.clear();
+            state.unconfirmed.take_if(|unconfirmed| !unconfirmed.is_pending);
         });
     }
 
-    /// Deletes its bytes. Its readers go on from the file itself, which they know by the note's change time.
+    /// Deletes its bytes. The change time stays, because its readers need it to continue from the disk.
     pub fn discard(&self) {
         self.change(|state| {
-            state.note =
-                state.note.take().map(|note| Note { changed: note.changed, ..Note::default() }.into());
+            state.info = state
+                .info
+                .take()
+                .map(|info| PreloadInfo { changed: info.changed, ..PreloadInfo::default() }.into());
             state.contents.pins.clear();
             self.0.discard_all(state);
         });
@@ -229,7 +234,7 @@ impl Excerpt {
     ) -> Result<Option<Part>> {
         let found = {
             let mut state = self.0.state();
-            if state.standing == Standing::Superseded {
+            if state.status == Status::Superseded {
                 return Err(Error::changed());
             }
             state.contents.find(range.start, UnixTime::now())
@@ -260,16 +265,16 @@ impl Excerpt {
         .await
     }
 
-    /// Waits for the writer to bring something about.
+    /// Waits until the writer has made `holds` true.
     async fn until(&self, holds: impl Fn(&State) -> bool) -> Result<()> {
         loop {
             let mut moved = pin!(self.0.moved.notified());
             moved.as_mut().enable();
             match &*self.0.state() {
-                state if state.standing == Standing::Superseded => return Err(Error::changed()),
+                state if state.status == Status::Superseded => return Err(Error::changed()),
                 state if holds(state) => return Ok(()),
                 state if state.has_writer => {}
-                _ => return Err(Error::new(Kind::Busy, "the cache has no room for it, or its disk fails")),
+                _ => return Err(Error::new(Kind::Busy, "the cache has no space for it, or its disk fails")),
             }
             let _ = tokio::time::timeout(RECHECK, moved).await;
         }

@@ -11,11 +11,11 @@ use http::HeaderValue;
 use shared::time::UnixTime;
 
 use super::contents::{Found, Piece};
-use super::film::{Film, Standing, State};
+use super::film::{Film, State, Status};
 use super::{driver, plan};
 use crate::disk::{OpenFile, Promise, open_cached};
 use crate::error::{Error, Kind, Result};
-use crate::source::{CacheOutcome, Delivery, Intent, Meta, Part, Parts, Source};
+use crate::source::{ByteSource, CacheOutcome, Delivery, Intent, Meta, Part, Parts};
 
 /// Longer than a sleeping disk takes to wake.
 const READ_TIMEOUT: Duration = Duration::from_secs(15);
@@ -33,7 +33,7 @@ impl CachedFile {
     }
 }
 
-impl Source for CachedFile {
+impl ByteSource for CachedFile {
     fn meta(&self) -> &Meta {
         &self.meta
     }
@@ -52,7 +52,7 @@ impl Source for CachedFile {
             false if !self.film.keeps(&state) => CacheOutcome::Bypass,
             // What is here came with the opening of the film, a moment ago.
             false => CacheOutcome::Miss,
-            _ if is_whole && state.doubt.is_some() => CacheOutcome::Stale,
+            _ if is_whole && state.unconfirmed.is_some() => CacheOutcome::Stale,
             _ if is_whole => CacheOutcome::Hit,
             _ if state.contents.present().overlaps(&range) => CacheOutcome::Partial,
             _ => CacheOutcome::Miss,
@@ -98,10 +98,11 @@ impl Reader {
         let film = self.film.clone();
         while !self.range.is_empty() {
             let found = self.find(&mut film.state())?;
-            let part = match match found {
+            let found = match found {
                 Some(found) => found,
                 None => Box::pin(self.wait()).await?,
-            } {
+            };
+            let part = match found {
                 Found::Held(mut bytes) => {
                     bytes.truncate((self.range.end - self.range.start).try_into().unwrap_or(usize::MAX));
                     Some(Part::Bytes(bytes))
@@ -119,7 +120,7 @@ impl Reader {
     }
 
     fn find(&self, state: &mut State) -> Result<Option<Found>> {
-        if state.standing == Standing::Superseded {
+        if state.status == Status::Superseded {
             return Err(Error::changed());
         }
         Ok(state.contents.find(self.range.start, UnixTime::now()))
@@ -127,8 +128,8 @@ impl Reader {
 
     async fn wait(&self) -> Result<Found> {
         let (film, began) = (&self.film, Instant::now());
-        let origin = film.origin.get().ok_or_else(Error::changed)?;
-        let deadline = tokio::time::Instant::from_std(began + origin.upstreams.patience());
+        let remote = film.remote.get().ok_or_else(Error::changed)?;
+        let deadline = tokio::time::Instant::from_std(began + remote.upstreams.patience());
         loop {
             let mut arrived = pin!(film.arrived.notified());
             arrived.as_mut().enable();
@@ -174,7 +175,7 @@ impl Reader {
         {
             self.may_want_whole = false;
             state.demand.wants_whole |=
-                film.cache.room.fits(terms.length) && state.contents.frontier(0) < terms.length;
+                film.cache.quota.fits(terms.length) && state.contents.frontier(0) < terms.length;
         }
         if !state.has_driver && (state.demand.wants_whole || state.contents.frontier(ahead.start) < ahead.end)
         {
@@ -230,7 +231,7 @@ impl Film {
             }
             Err(_) => {
                 self.discard_all(&mut self.state());
-                Box::pin(self.cache.suffer(&std::io::ErrorKind::TimedOut.into())).await;
+                Box::pin(self.cache.on_disk_error(&std::io::ErrorKind::TimedOut.into())).await;
             }
         }
         Ok(None)

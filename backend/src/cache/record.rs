@@ -23,7 +23,7 @@ pub struct Record {
     #[serde(default)]
     pub pins: Vec<Range<u64>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub preload: Option<std::sync::Arc<super::Note>>,
+    pub preload: Option<std::sync::Arc<super::PreloadInfo>>,
     /// In order. Each is on disk, synced, up to its length.
     pub pieces: Vec<Piece>,
 }

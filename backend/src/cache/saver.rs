@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use shared::files;
 
 use super::Cache;
-use super::film::{Film, Standing};
+use super::film::{Film, Status};
 use super::record::{self, Record};
 
 const FILMS_AT_ONCE: usize = 16;
@@ -28,7 +28,7 @@ impl Cache {
 async fn save_film(film: Arc<Film>) {
     let record = {
         let mut state = film.state();
-        if state.standing != Standing::Listed {
+        if state.status != Status::Listed {
             return;
         }
         (state.is_unsaved, state.saved_access) = (false, state.accessed);
@@ -39,7 +39,7 @@ async fn save_film(film: Arc<Film>) {
             accessed: state.accessed,
             verified: state.verified,
             pins: state.contents.pins.iter().cloned().collect(),
-            preload: state.note.clone(),
+            preload: state.info.clone(),
             pieces: state.contents.pieces().copied().collect(),
         }
     };
@@ -66,7 +66,7 @@ async fn save_film(film: Arc<Film>) {
             _ => {}
         }
     }
-    film.cache.suffer(&error).await;
+    film.cache.on_disk_error(&error).await;
 }
 
 fn write(folder: &Path, record: &Record) -> io::Result<()> {

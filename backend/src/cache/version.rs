@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::source::{Meta, Modified};
-use crate::upstream::{Answer, Validators};
+use crate::upstream::{UpstreamResponse, Validators};
 
 /// A hash of a file's identity, which may hold a secret.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -38,33 +38,33 @@ pub struct Version {
     pub length: u64,
     /// Our `ETag`, with its quotes. The provider's own might be a secret, or not be strong.
     pub tag: String,
-    #[serde(default)]
-    pub origin: Validators,
+    #[serde(default, rename = "origin")]
+    pub validators: Validators,
     #[serde(default)]
     pub declared_type: Option<String>,
 }
 
 impl Version {
-    /// Every backend gives one version the same tag. `salt` sets apart versions that the origin does not.
-    pub fn of(id: FilmId, length: u64, answer: &Answer, salt: u32) -> Self {
-        let origin = answer.validators.clone();
-        let modified = origin.modified.filter(|_| origin.etag.is_none() && origin.are_telling());
+    /// Every backend gives one version the same tag. `salt` sets apart versions that the provider does not.
+    pub fn of(id: FilmId, length: u64, response: &UpstreamResponse, salt: u32) -> Self {
+        let validators = response.validators.clone();
+        let modified = validators.modified.filter(|_| validators.etag.is_none() && validators.are_telling());
         let (etag, modified) =
-            (origin.etag.as_deref().unwrap_or_default(), modified.unwrap_or_default().secs());
+            (validators.etag.as_deref().unwrap_or_default(), modified.unwrap_or_default().secs());
         let tag = FilmId::of(format!("{id} {length} {modified} {salt} {etag}"));
-        Self { length, tag: format!("\"{tag}\""), origin, declared_type: answer.declared_type.clone() }
+        Self { length, tag: format!("\"{tag}\""), validators, declared_type: response.declared_type.clone() }
     }
 
-    pub fn is_that_of(&self, answer: &Answer) -> bool {
-        let agree = self.origin.agree(&answer.validators);
-        match answer.extent.file_length {
+    pub fn is_that_of(&self, response: &UpstreamResponse) -> bool {
+        let agree = self.validators.agree(&response.validators);
+        match response.extent.file_length {
             Some(length) => length == self.length && agree != Some(false),
             None => agree == Some(true),
         }
     }
 
     pub fn meta(&self) -> Meta {
-        let modified = self.origin.modified.filter(|_| self.origin.are_telling());
+        let modified = self.validators.modified.filter(|_| self.validators.are_telling());
         Meta {
             length: Some(self.length),
             etag: self.tag.parse().ok(),

@@ -13,14 +13,14 @@ use shared::time::UnixTime;
 use super::contents::Piece;
 use super::film::Film;
 use super::folder;
-use super::room::{FOLDER_CHARGE, charge};
+use super::quota::{FOLDER_SPACE, space_of_piece};
 
 const MAX_WRITE_BYTES: u64 = 2 << 20;
 /// How long less than `Cache.flushBytes` waits for more.
 const GATHERING: Duration = Duration::from_millis(10);
 /// A disk that takes longer has hung, and the memory that waits for it is let go.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
-const NO_ROOM_PAUSE: Duration = Duration::from_secs(1);
+const NO_SPACE_PAUSE: Duration = Duration::from_secs(1);
 
 /// One write: `piece` as it is before, with a length of zero if it is new.
 struct Batch {
@@ -39,13 +39,13 @@ pub async fn write_behind(film: Arc<Film>) {
         cursor = batch.piece.range().end + batch.bytes;
         if tokio::time::timeout(WRITE_TIMEOUT, write(&film, batch)).await.is_err() {
             // Its room stays taken, since the write may yet land.
-            film.cache.suffer(&io::ErrorKind::TimedOut.into()).await;
+            film.cache.on_disk_error(&io::ErrorKind::TimedOut.into()).await;
         }
         film.moved.notify_waiters();
     }
 }
 
-/// `None` once the writer has resigned.
+/// `None` when the writer should stop.
 fn next_batch(film: &Film, cursor: u64) -> Option<Batch> {
     let mut state = film.state();
     let Some(start) = state.contents.next_held(cursor).filter(|_| film.keeps(&state)) else {
@@ -53,7 +53,7 @@ fn next_batch(film: &Film, cursor: u64) -> Option<Batch> {
         film.trim(&mut state);
         return None;
     };
-    let most = film.cache.room.piece_bytes();
+    let most = film.cache.quota.piece_bytes();
     let piece =
         state.contents.open_piece_before(start).filter(|piece| piece.length < most).unwrap_or(Piece {
             start,
@@ -69,10 +69,10 @@ fn next_batch(film: &Film, cursor: u64) -> Option<Batch> {
 
 async fn write(film: &Arc<Film>, Batch { piece, chunks, bytes }: Batch) {
     let (cache, is_new) = (&film.cache, piece.length == 0);
-    let taken = charge(piece.length + bytes) - if is_new { 0 } else { charge(piece.length) };
-    let for_folder = if film.state().has_folder { 0 } else { FOLDER_CHARGE };
+    let taken = space_of_piece(piece.length + bytes) - if is_new { 0 } else { space_of_piece(piece.length) };
+    let for_folder = if film.state().has_folder { 0 } else { FOLDER_SPACE };
     if !cache.reserve(taken + for_folder).await {
-        film.state().no_room_until = Some(Instant::now() + NO_ROOM_PAUSE);
+        film.state().no_space_until = Some(Instant::now() + NO_SPACE_PAUSE);
         return;
     }
     film.state().has_folder = true;
@@ -111,9 +111,9 @@ async fn write(film: &Arc<Film>, Batch { piece, chunks, bytes }: Batch) {
         let path = film.folder.join(piece.file_name());
         let _ = cache.lane.run(move || Ok(std::fs::remove_file(path)?)).await;
     }
-    cache.room.give_back(taken);
+    cache.quota.release(taken);
     if let Some(error) = error {
-        cache.suffer(&error).await;
+        cache.on_disk_error(&error).await;
     }
 }
 

@@ -22,7 +22,7 @@ pub use self::pages::open_cached;
 pub use self::recent::Recent;
 pub use self::resolve::open_resolved;
 use crate::error::{Error, Kind, Result};
-use crate::source::{Delivery, Meta, Modified, Parts, Source};
+use crate::source::{ByteSource, Delivery, Meta, Modified, Parts};
 
 /// A folder that media is served from: the root, or a `disk` source.
 pub struct Folder {
@@ -104,7 +104,7 @@ pub struct DiskFile {
     pub changed: (i64, i64),
 }
 
-impl Source for DiskFile {
+impl ByteSource for DiskFile {
     fn meta(&self) -> &Meta {
         &self.meta
     }

@@ -3,11 +3,11 @@
 pub(crate) mod dav;
 #[cfg_attr(not(all(target_os = "linux", feature = "mount")), path = "mount/absent.rs")]
 mod mount;
+mod refresher;
 mod rescan;
 mod strm;
 mod sync;
 mod tree;
-mod upkeep;
 
 use std::io;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
 use self::mount::Mount;
-pub use self::strm::{Change, Summary};
-pub use self::sync::{Progress, SyncOptions, check_sources, sync};
+pub use self::strm::{Change, Progress, Summary, SyncOptions};
+pub use self::sync::{check_sources, sync};
 use self::tree::Tree;
 use crate::storage::Storage;
 
@@ -31,7 +31,7 @@ pub(crate) struct Library {
 
 #[derive(Default)]
 struct Running {
-    upkeep: JoinSet<()>,
+    refresher: JoinSet<()>,
     mount: Option<(MountSettings, Mount)>,
 }
 
@@ -57,22 +57,22 @@ impl Library {
         self.remount(&mut running, settings).await?;
         let tree = Arc::new(Tree::new(settings, storage.clone()));
         self.tree.store(tree.clone());
-        running.upkeep.shutdown().await;
-        storage.plant.monitor.forget_health(upkeep::HEALTH_KIND);
+        running.refresher.shutdown().await;
+        storage.resources.monitor.forget_health(refresher::HEALTH_KIND);
         for branch in &tree.branches {
-            running.upkeep.spawn(upkeep::Upkeep::new(settings, storage, branch).run());
+            running.refresher.spawn(refresher::Refresher::new(settings, storage, branch).run());
         }
         Ok(())
     }
 
     pub(crate) async fn shut_down(&self) {
         let mut running = self.running.lock().await;
-        running.upkeep.shutdown().await;
+        running.refresher.shutdown().await;
         if let Some((_, mount)) = running.mount.take() {
             mount.unmount().await;
         }
         for branch in &self.tree.load_full().branches {
-            branch.shelf.kept.flush().await;
+            branch.source_index.store.flush().await;
         }
     }
 

@@ -1,4 +1,4 @@
-//! The sources as one tree, answered from their kept listings.
+//! The sources as one tree, answered from their stored listings.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use shared::paths::TargetPath;
 use shared::settings::{Settings, SourceSettings};
 
 use crate::error::{Error, Kind, Result};
-use crate::listing::{Entry, EntryKind, Shelf};
+use crate::listing::{Entry, EntryKind, SourceIndex};
 use crate::storage::Storage;
 
 pub struct Tree {
@@ -19,7 +19,7 @@ pub struct Tree {
 #[derive(Clone)]
 pub struct Branch {
     pub source: SourceSettings,
-    pub shelf: Arc<Shelf>,
+    pub source_index: Arc<SourceIndex>,
     /// Its folder in the tree: its name, or the root where there are no top folders.
     pub top: TargetPath,
 }
@@ -36,18 +36,18 @@ fn missing() -> Error {
     Error::new(Kind::Missing, "the library has no such file")
 }
 
-/// A media server takes an empty folder for deleted media, and an error for a passing fault.
+/// A media server takes an empty folder for deleted media, and an error for a temporary fault.
 fn unlisted() -> Error {
     Error::new(Kind::Busy, "the source could not be listed yet")
 }
 
 impl Tree {
     pub fn new(settings: &Settings, storage: Arc<Storage>) -> Self {
-        let branch = |(source, shelf): (&SourceSettings, &Arc<Shelf>)| {
+        let branch = |(source, source_index): (&SourceSettings, &Arc<SourceIndex>)| {
             let top = source.name.parse().ok().filter(|_| settings.library.top_folders).unwrap_or_default();
-            Branch { source: source.clone(), shelf: shelf.clone(), top }
+            Branch { source: source.clone(), source_index: source_index.clone(), top }
         };
-        Self { branches: settings.sources.iter().zip(&storage.shelves).map(branch).collect(), storage }
+        Self { branches: settings.sources.iter().zip(&storage.source_indexes).map(branch).collect(), storage }
     }
 
     /// The branch that `path` lies in, and the path within its source.
@@ -67,7 +67,7 @@ impl Tree {
         if within.is_root() {
             return Ok(top_of(branch).await);
         }
-        let listing = branch.shelf.kept.settled().await;
+        let listing = branch.source_index.store.current_or_first().await;
         listing
             .get(&within)
             .cloned()
@@ -80,7 +80,7 @@ impl Tree {
             Err(_) if folder.is_root() => return Ok(self.tops().await),
             located => located?,
         };
-        let listing = branch.shelf.kept.settled().await;
+        let listing = branch.source_index.store.current_or_first().await;
         let kind = listing.get(&within).map(|entry| entry.kind);
         let is_sure = listing.is_sure_of(&within) && kind != Some(EntryKind::Unread);
         if !is_sure && !listing.below(&within).any(|(_, entry)| entry.is_file()) {
@@ -101,6 +101,6 @@ impl Tree {
 }
 
 async fn top_of(branch: &Branch) -> Entry {
-    let listing = branch.shelf.kept.current().await;
+    let listing = branch.source_index.store.current().await;
     Entry::folder(listing.get(&TargetPath::default()).map(|root| root.modified).unwrap_or_default())
 }

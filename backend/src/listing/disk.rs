@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, unlinkat};
 use shared::paths::TargetPath;
 use tokio::sync::OnceCell;
 
-use super::{Child, Entry, Folders, folders_above};
+use super::{Child, Entry, FolderReader, folders_above};
 use crate::disk::{Folder, open_resolved};
 use crate::error::{Error, Kind, Result, Retry};
 
@@ -19,31 +19,32 @@ use crate::error::{Error, Kind, Result, Retry};
 const FOLDER_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// What file systems and storage boxes keep for themselves, and mostly let nobody read.
-const HOUSEKEEPING: [&str; 7] =
+const SYSTEM_FOLDERS: [&str; 7] =
     ["lost+found", "@eaDir", "#recycle", "#snapshot", ".zfs", "$RECYCLE.BIN", "System Volume Information"];
 
 pub struct Disk {
     folder: Arc<Folder>,
-    /// The library's own exports, which would otherwise come to hold themselves.
+    /// The library's own exports, which would otherwise be exported into themselves.
     left_out: Vec<PathBuf>,
     /// The same with their symlinks resolved, as a walk meets them.
-    really_left_out: OnceCell<Arc<[PathBuf]>>,
+    resolved_left_out: OnceCell<Arc<[PathBuf]>>,
 }
 
 impl Disk {
     pub fn new(folder: Arc<Folder>, left_out: Vec<PathBuf>) -> Self {
-        Self { folder, left_out, really_left_out: OnceCell::new() }
+        Self { folder, left_out, resolved_left_out: OnceCell::new() }
     }
 
-    async fn really_left_out(&self) -> Result<Arc<[PathBuf]>> {
+    async fn resolved_left_out(&self) -> Result<Arc<[PathBuf]>> {
         let resolve_all = async || {
-            let (root, mut exports) = (self.folder.resolve(&TargetPath::default()).await?, Vec::new());
+            let root = self.folder.resolve(&TargetPath::default()).await?;
+            let mut exports = Vec::new();
             for export in self.left_out.clone() {
                 exports.extend(self.folder.lanes.of(&export).run(move || Ok(real_path(&export))).await?);
             }
             Ok(exports.into_iter().filter(|export| !root.starts_with(export)).collect())
         };
-        self.really_left_out.get_or_try_init(resolve_all).await.cloned()
+        self.resolved_left_out.get_or_try_init(resolve_all).await.cloned()
     }
 
     /// What is at `path` now. `None` for what the listing leaves out; `Missing` if it has gone.
@@ -55,8 +56,8 @@ impl Disk {
             Err(error) if error.kind == Kind::Forbidden => return Ok(None),
             real => real?,
         };
-        let (lane, at) = (self.folder.lanes.of(&real), real.clone());
-        let entry = lane.run(move || Ok(entry_of(&fs::symlink_metadata(at)?))).await?;
+        let at = real.clone();
+        let entry = self.folder.lanes.of(&real).run(move || Ok(entry_of(&fs::symlink_metadata(at)?))).await?;
         if entry.as_ref().is_some_and(|entry| !entry.is_file()) {
             // A symlink to a folder that the path has come through would never end.
             for above in folders_above(path) {
@@ -65,8 +66,9 @@ impl Disk {
                 }
             }
         }
-        let left_out = self.really_left_out().await?;
-        Ok(entry.filter(|_| !left_out.iter().any(|export| real.starts_with(export))))
+        let left_out = self.resolved_left_out().await?;
+        let is_left_out = left_out.iter().any(|export| real.starts_with(export));
+        Ok(if is_left_out { None } else { entry })
     }
 
     /// Deletes a file or an empty folder. Of a symlink it deletes the link.
@@ -86,16 +88,17 @@ impl Disk {
     }
 
     fn leaves_out(&self, path: &TargetPath) -> bool {
-        let is_housekeeping = |name: &[u8]| {
-            name.starts_with(b".Trash") || HOUSEKEEPING.iter().any(|known| known.as_bytes() == name)
+        let is_system_folder = |name: &[u8]| {
+            name.starts_with(b".Trash") || SYSTEM_FOLDERS.iter().any(|known| known.as_bytes() == name)
         };
         let whole = self.folder.path.join(path.as_path());
-        path.segments().any(is_housekeeping) || self.left_out.iter().any(|export| whole.starts_with(export))
+        path.segments().any(is_system_folder) || self.left_out.iter().any(|export| whole.starts_with(export))
     }
 
     async fn children(&self, folder: &TargetPath) -> Result<Vec<Child>> {
         let real = self.folder.resolve(folder).await?;
-        let (lane, left_out) = (self.folder.lanes.of(&real), self.really_left_out().await?);
+        let lane = self.folder.lanes.of(&real);
+        let left_out = self.resolved_left_out().await?;
         let read = move || {
             let mut children = Vec::new();
             for found in fs::read_dir(real)? {
@@ -123,7 +126,7 @@ impl Disk {
 }
 
 #[async_trait]
-impl Folders for Disk {
+impl FolderReader for Disk {
     async fn read_folder(&self, folder: &TargetPath) -> Result<Vec<Child>> {
         let read = tokio::time::timeout(FOLDER_TIMEOUT, self.children(folder)).await;
         read.map_err(|_| Error::new(Kind::TimedOut, "the disk does not answer").with_retry(Retry::Patiently))?

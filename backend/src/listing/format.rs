@@ -17,9 +17,9 @@ pub fn write(listing: &Listing) -> String {
     let mut text = format!("{HEADING}{}\n", listing.naming);
     for (path, entry) in &listing.entries {
         text.extend(KINDS.iter().filter(|(kind, _)| *kind == entry.kind).map(|(_, letter)| *letter));
-        let (origin, path) =
-            (entry.origin.as_deref().unwrap_or_default(), percent_encode(path.as_bytes(), ESCAPED));
-        let _ = writeln!(text, "\t{}\t{}\t{origin}\t{path}", entry.size, entry.modified.millis());
+        let (provider_id, path) =
+            (entry.provider_id.as_deref().unwrap_or_default(), percent_encode(path.as_bytes(), ESCAPED));
+        let _ = writeln!(text, "\t{}\t{}\t{provider_id}\t{path}", entry.size, entry.modified.millis());
     }
     let sum = crc32fast::hash(text.as_bytes());
     let _ = writeln!(text, "{sum:08x}");
@@ -43,9 +43,9 @@ fn read_entry(line: &str) -> Option<(TargetPath, Entry)> {
     let (kind, _) = KINDS.into_iter().find(|(_, letter)| *letter == written)?;
     let (size, modified) =
         (fields.next()?.parse().ok()?, UnixTime::from_millis(fields.next()?.parse().ok()?));
-    let origin = Some(fields.next()?).filter(|origin| !origin.is_empty()).map(Box::from);
+    let provider_id = Some(fields.next()?).filter(|provider_id| !provider_id.is_empty()).map(Box::from);
     let path = TargetPath::new(std::borrow::Cow::from(percent_decode_str(fields.next()?))).ok()?;
-    Some((path, Entry { kind, size, modified, origin }))
+    Some((path, Entry { kind, size, modified, provider_id }))
 }
 
 #[cfg(test)]
@@ -54,8 +54,10 @@ mod tests {
 
     fn sample() -> Listing {
         let mut listing = super::super::tests::listing(&["海 (2020)/a%20b\t\r\n.mkv", " padded "]);
-        let entry =
-            Entry { origin: Some("torrent-1-0".into()), ..Entry::file(u64::MAX, UnixTime::from_millis(7)) };
+        let entry = Entry {
+            provider_id: Some("torrent-1-0".into()),
+            ..Entry::file(u64::MAX, UnixTime::from_millis(7))
+        };
         listing.insert(TargetPath::new(b"\xff.mkv").unwrap(), entry);
         Listing { naming: "sorted".to_owned(), ..listing }
     }

@@ -2,8 +2,8 @@
 
 mod disk;
 mod format;
-mod kept;
-mod shelf;
+mod source_index;
+mod store;
 mod walk;
 
 use std::collections::BTreeMap;
@@ -12,9 +12,9 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use shared::paths::TargetPath;
 use shared::time::UnixTime;
 
-pub use self::kept::{Kept, Listings};
-pub use self::shelf::{Refresh, Shelf};
-pub use self::walk::{Child, Folders, Survey, suddenly_empty, walk};
+pub use self::source_index::{Lister, Refresh, SourceIndex};
+pub use self::store::{ListingStore, ListingStores};
+pub use self::walk::{Child, FolderReader, Scan, suddenly_empty, walk};
 
 /// Files and folders of one source. A listing that would hold more counts as failed.
 pub const MAX_ENTRIES: usize = 2_000_000;
@@ -24,8 +24,8 @@ pub struct Entry {
     pub kind: EntryKind,
     pub size: u64,
     pub modified: UnixTime,
-    /// The provider's own name for a file, where its path is of our making.
-    pub origin: Option<Box<str>>,
+    /// The provider's own id for a file, where we chose its path.
+    pub provider_id: Option<Box<str>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,11 +38,11 @@ pub enum EntryKind {
 
 impl Entry {
     pub fn file(size: u64, modified: UnixTime) -> Self {
-        Self { kind: EntryKind::File, size, modified, origin: None }
+        Self { kind: EntryKind::File, size, modified, provider_id: None }
     }
 
     pub fn folder(modified: UnixTime) -> Self {
-        Self { kind: EntryKind::Folder, size: 0, modified, origin: None }
+        Self { kind: EntryKind::Folder, size: 0, modified, provider_id: None }
     }
 
     pub fn is_file(&self) -> bool {
@@ -54,7 +54,7 @@ impl Entry {
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct Listing {
     entries: BTreeMap<TargetPath, Entry>,
-    /// The rules that made the paths, as one word. A path outlasts a refresh only under the same rules.
+    /// The rules that made the paths, as one word. A file keeps its path through a refresh only under the same rules.
     pub naming: String,
 }
 
@@ -104,7 +104,7 @@ impl Listing {
         children
     }
 
-    /// Whether a path that is not listed can be taken not to exist.
+    /// Whether a path that is not listed surely does not exist.
     pub fn is_sure_of(&self, path: &TargetPath) -> bool {
         let is_unread = |folder| self.get(&folder).is_some_and(|entry| entry.kind == EntryKind::Unread);
         !self.is_empty() && !folders_above(path).any(is_unread)
@@ -124,20 +124,20 @@ impl Listing {
         self.entries.insert(path, entry);
     }
 
-    /// Replaces `path` and all below it with `branch`, which is empty for a path that has gone.
-    fn graft(&mut self, path: &TargetPath, branch: &Self) {
+    /// Replaces `path` and all below it with `subtree`, which is empty for a path that has gone.
+    fn replace_subtree(&mut self, path: &TargetPath, subtree: &Self) {
         let below: Vec<_> = self.below(path).map(|(path, _)| path.clone()).collect();
         for path in below.iter().chain([path]) {
             self.entries.remove(path);
         }
-        if let Some(top) = branch.get(path) {
+        if let Some(top) = subtree.get(path) {
             self.insert_with_folders(path.clone(), top.clone());
-            self.carry(branch, path);
+            self.copy_subtree(subtree, path);
         }
     }
 
     /// Copies what `other` has below `folder`.
-    fn carry(&mut self, other: &Self, folder: &TargetPath) {
+    fn copy_subtree(&mut self, other: &Self, folder: &TargetPath) {
         self.entries.extend(other.below(folder).map(|(path, entry)| (path.clone(), entry.clone())));
     }
 }
@@ -179,11 +179,11 @@ mod tests {
     }
 
     #[test]
-    fn a_graft_replaces_one_branch() {
+    fn one_subtree_can_be_replaced() {
         let mut whole = listing(&["a/old", "ab/other"]);
-        whole.graft(&"a".parse().unwrap(), &listing(&["a/new/file"]));
+        whole.replace_subtree(&"a".parse().unwrap(), &listing(&["a/new/file"]));
         assert_eq!(whole, listing(&["a/new/file", "ab/other"]));
-        whole.graft(&"a".parse().unwrap(), &Listing::default());
+        whole.replace_subtree(&"a".parse().unwrap(), &Listing::default());
         assert_eq!(whole, listing(&["ab/other"]));
     }
 }

@@ -10,17 +10,16 @@ use shared::paths::TargetPath;
 
 use super::{Entry, EntryKind, Listing, MAX_ENTRIES};
 use crate::error::{Error, Kind, Result, Retry};
+use crate::retry::FailureStreak;
 
 const FOLDERS_AT_ONCE: usize = 4;
 const MAX_DEPTH: usize = 64;
 const MAX_PROBLEMS: usize = 20;
+const MAX_FAILURES_IN_A_ROW: usize = 8;
 
-/// After so many passing failures in a row, the source is down and the rest is not asked for.
-const FAILURES_IN_A_ROW: usize = 8;
-
-/// A source that tells what one folder holds.
+/// A source that can list one folder at a time.
 #[async_trait]
-pub trait Folders: Send + Sync {
+pub trait FolderReader: Send + Sync {
     async fn read_folder(&self, folder: &TargetPath) -> Result<Vec<Child>>;
 }
 
@@ -32,13 +31,13 @@ pub struct Child {
 
 /// A new listing, in which whatever could not be listed is as it was.
 #[derive(Default)]
-pub struct Survey {
+pub struct Scan {
     pub listing: Listing,
     /// The first few.
     pub problems: Vec<Error>,
 }
 
-impl Survey {
+impl Scan {
     pub fn report(&mut self, about: impl Display, error: &Error) {
         if self.problems.len() < MAX_PROBLEMS {
             self.problems
@@ -49,11 +48,11 @@ impl Survey {
     fn keep(&mut self, earlier: &Listing, folder: &TargetPath, entry: Entry) {
         let known = earlier.get(folder).filter(|known| !known.is_file()).cloned();
         self.listing.insert(folder.clone(), known.unwrap_or(Entry { kind: EntryKind::Unread, ..entry }));
-        self.listing.carry(earlier, folder);
+        self.listing.copy_subtree(earlier, folder);
     }
 }
 
-/// What an empty answer is met with, where there were files before.
+/// The error for an empty listing where there were files before.
 pub fn suddenly_empty() -> Error {
     let text = "it is suddenly empty, so its files stay; if that is right, run `reelgate library sync` or `reelgate preload` with --allow-empty";
     Error::new(Kind::Upstream, text)
@@ -61,25 +60,26 @@ pub fn suddenly_empty() -> Error {
 
 /// Lists the folder `top` and all below it. It fails if `top` itself cannot be read.
 pub async fn walk(
-    source: &dyn Folders,
+    source: &dyn FolderReader,
     top: &TargetPath,
     earlier: &Listing,
     allow_empty: bool,
-) -> Result<Survey> {
-    let mut survey = Survey::default();
+) -> Result<Scan> {
+    let mut scan = Scan::default();
     let mut waiting = VecDeque::from([(top.clone(), Entry::folder(Default::default()))]);
-    let (mut reading, mut failures) = (FuturesUnordered::new(), 0);
+    let mut reading = FuturesUnordered::new();
+    let mut streak = FailureStreak::new(MAX_FAILURES_IN_A_ROW);
     loop {
         while reading.len() < FOLDERS_AT_ONCE
             && let Some((folder, entry)) = waiting.pop_front()
         {
-            if failures >= FAILURES_IN_A_ROW {
-                survey.keep(earlier, &folder, entry);
+            if streak.is_outage() {
+                scan.keep(earlier, &folder, entry);
             } else {
                 reading.push(async move { (source.read_folder(&folder).await, folder, entry) });
             }
         }
-        let Some((read, folder, mut entry)) = reading.next().await else { return Ok(survey) };
+        let Some((read, folder, mut entry)) = reading.next().await else { return Ok(scan) };
         // Deleting a folder's one file is routine, but a mount point that lost its disk looks like this.
         let had_several = || earlier.below(&folder).filter(|(_, entry)| entry.is_file()).nth(1).is_some();
         let children = match read {
@@ -93,13 +93,15 @@ pub async fn walk(
             Ok(children) => children,
             Err(error) if folder == *top => return Err(error),
             Err(error) => {
-                failures += usize::from(error.retry != Retry::Never);
-                survey.report(format_args!("folder {folder:?}"), &error);
-                survey.keep(earlier, &folder, entry);
+                if error.retry != Retry::Never {
+                    streak.add_failure();
+                }
+                scan.report(format_args!("folder {folder:?}"), &error);
+                scan.keep(earlier, &folder, entry);
                 continue;
             }
         };
-        failures = 0;
+        streak.reset();
         if folder == *top {
             let times = children.iter().filter_map(|child| Some(child.entry.as_ref()?.modified));
             entry.modified = times.max().unwrap_or_default();
@@ -108,17 +110,17 @@ pub async fn walk(
             children.into_iter().filter_map(|child| Some((inside(&folder, &child.name)?, child)))
         {
             match (child.entry, earlier.get(&path)) {
-                (Some(file), _) if file.is_file() => survey.listing.insert(path, file),
+                (Some(file), _) if file.is_file() => scan.listing.insert(path, file),
                 (Some(inner), _) => waiting.push_back((path, inner)),
                 (None, Some(known)) => {
-                    survey.listing.carry(earlier, &path);
-                    survey.listing.insert(path, known.clone());
+                    scan.listing.copy_subtree(earlier, &path);
+                    scan.listing.insert(path, known.clone());
                 }
                 (None, None) => {}
             }
         }
-        survey.listing.insert(folder, entry);
-        if survey.listing.len() + waiting.len() > MAX_ENTRIES {
+        scan.listing.insert(folder, entry);
+        if scan.listing.len() + waiting.len() > MAX_ENTRIES {
             return Err(Error::new(
                 Kind::Upstream,
                 format_args!("it holds more than {MAX_ENTRIES} files and folders"),

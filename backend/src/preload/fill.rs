@@ -11,14 +11,12 @@ use shared::link::Target;
 use shared::paths::TargetPath;
 use shared::time::UnixTime;
 
-use super::door::film_id;
 use super::index;
-use super::rule::{Rule, Rules};
-use super::wake::is_taken_from;
-use crate::cache::{Excerpt, FilmId, Note};
+use crate::cache::{CachedParts, FilmId, PreloadInfo};
 use crate::error::{Error, Kind, Result};
-use crate::source::{Delivery, FirstBytes, Intent, Part, Source, Wish, read_bytes};
-use crate::storage::{Place, Storage};
+use crate::source::{ByteSource, Delivery, FirstBytes, Intent, OpenOptions, Part, read_bytes};
+use crate::storage::preloaded::{Rule, Rules, Sizes, film_id, has_same_bytes};
+use crate::storage::{Location, Storage};
 use crate::upstream::Locator;
 
 /// A reader of the mount asks for whole blocks around what it wants, and the kernel reads ahead.
@@ -27,14 +25,8 @@ const INDEX_MARGIN_BYTES: u64 = 256 * 1024;
 const FIRST_FRAMES_BYTES: u64 = 8 << 20;
 
 /// A remote file is opened by asking for some of its bytes.
-pub const IN_BACKGROUND: Wish =
-    Wish { intent: Intent::Background, first: FirstBytes::Between { start: 0, end: 64 * 1024 } };
-
-#[derive(Debug, Clone, Copy)]
-pub struct Sizes {
-    pub head: u64,
-    pub tail: u64,
-}
+pub const IN_BACKGROUND: OpenOptions =
+    OpenOptions { intent: Intent::Background, first: FirstBytes::Between { start: 0, end: 64 * 1024 } };
 
 impl Sizes {
     /// Without the index, which is not known before the file has been read.
@@ -44,8 +36,8 @@ impl Sizes {
 
     fn spans(self, length: u64, index: &[Range<u64>]) -> RangeSet<u64> {
         let with_margin = |span: &Range<u64>| {
-            let covers_the_seam = span.start < self.head && span.end > self.head;
-            let behind = if covers_the_seam { FIRST_FRAMES_BYTES.min(self.head) } else { 0 };
+            let crosses_end_of_head = span.start < self.head && span.end > self.head;
+            let behind = if crosses_end_of_head { FIRST_FRAMES_BYTES.min(self.head) } else { 0 };
             span.start.saturating_sub(INDEX_MARGIN_BYTES)..span.end + behind.max(INDEX_MARGIN_BYTES)
         };
         let fixed = [0..self.head, length.saturating_sub(self.tail)..length];
@@ -55,8 +47,9 @@ impl Sizes {
     }
 
     /// The head, tail and index of an open file.
-    pub async fn spans_of(self, file: &Arc<dyn Source>) -> Result<RangeSet<u64>> {
-        let no_length = || Error::new(Kind::Foreign, "the provider tells no length, so it cannot be cached");
+    pub async fn spans_of(self, file: &Arc<dyn ByteSource>) -> Result<RangeSet<u64>> {
+        let no_length =
+            || Error::new(Kind::ServerOnly, "the provider tells no length, so it cannot be cached");
         let length = file.meta().length.ok_or_else(no_length)?;
         let index = match self.of(length) < length {
             true => index::find(length, |range| read_bytes(file, range)).await?,
@@ -71,94 +64,109 @@ pub struct Job {
     pub address: PathBuf,
     /// Its size and modification time.
     pub listed: (u64, UnixTime),
-    /// Its place among the recently used.
+    /// When it was last used.
     pub used: UnixTime,
     /// About how many bytes are to be read.
     pub bytes: u64,
     /// A remote file's film, if the listing suggests another version.
-    pub doubted: Option<Excerpt>,
+    pub maybe_outdated: Option<CachedParts>,
 }
 
 impl Job {
-    /// `progress` hears of the bytes as they come.
+    /// `progress` is called with each count of bytes that arrives.
     pub async fn run(&self, storage: &Storage, rule: &Rule, progress: impl Fn(u64) + Sync) -> Result<()> {
-        let (address, terms) = (self.address.clone(), rule.terms.clone());
-        let note = Note { address, terms, listed: self.listed, ..Note::default() };
-        let filling = match rule.is_on_disk() {
-            true => Filling::of_disk(&storage.preloads, rule, note).await?,
-            false => self.open_remote(storage, rule, note).await?,
+        let info = PreloadInfo {
+            address: self.address.clone(),
+            settings_hash: rule.settings_hash.clone(),
+            listed: self.listed,
+            ..PreloadInfo::default()
         };
-        filling.excerpt.pin(filling.spans.clone());
-        let filled = filling.fill(progress).await;
-        filling.excerpt.date_back(self.used);
+        let fill = match rule.is_on_disk() {
+            true => Fill::of_disk(&storage.preloads, rule, info).await?,
+            false => self.open_remote(storage, rule, info).await?,
+        };
+        fill.cached.pin(fill.spans.clone());
+        let filled = fill.run(progress).await;
+        fill.cached.set_last_access(self.used);
         filled
     }
 
-    async fn open_remote(&self, storage: &Storage, rule: &Rule, note: Note) -> Result<Filling> {
-        let target = TargetPath::new(self.address.as_os_str().as_bytes()).map_err(|_| out_of_reach())?;
-        let (Place::Remote(provider), path) = storage.place_of(&target)? else { return Err(out_of_reach()) };
+    async fn open_remote(&self, storage: &Storage, rule: &Rule, info: PreloadInfo) -> Result<Fill> {
+        let target = TargetPath::new(self.address.as_os_str().as_bytes()).map_err(|_| unknown_path())?;
+        let (Location::Remote(provider), path) = storage.locate(&target)? else { return Err(unknown_path()) };
         let id = FilmId::of(Locator::Provided(provider.clone(), path).identity().await?);
-        // At a provider that names its files, another may have come to this path.
-        self.doubted.iter().for_each(|film| if film.id() == id { film.doubt() } else { film.discard() });
+        // Where a provider gives its files ids, another file may now have this path.
+        match &self.maybe_outdated {
+            Some(film) if film.id() == id => film.require_revalidation(),
+            Some(film) => film.discard(),
+            None => {}
+        }
         let file = storage.open_file(&Target::Path(target), IN_BACKGROUND).await?;
         let spans = rule.sizes(&self.address, self.listed.0).spans_of(&file).await?;
-        let excerpt = storage.plant.cache.excerpt(id).filter(|excerpt| excerpt.is_of(file.meta()));
-        let excerpt = excerpt.ok_or_else(Error::changed)?;
-        excerpt.set_note(note);
-        Ok(Filling { file, excerpt, spans, fills_itself: true })
+        let cached = storage.resources.cache.cached(id).filter(|cached| cached.is_of(file.meta()));
+        let cached = cached.ok_or_else(Error::changed)?;
+        cached.set_info(info);
+        Ok(Fill { file, cached, spans, is_remote: true })
     }
 }
 
-fn out_of_reach() -> Error {
+fn unknown_path() -> Error {
     Error::new(Kind::Missing, "no source has that path")
 }
 
 /// An open file, its film, and what is wanted of it.
-pub struct Filling {
-    file: Arc<dyn Source>,
-    excerpt: Excerpt,
+pub struct Fill {
+    file: Arc<dyn ByteSource>,
+    cached: CachedParts,
     spans: RangeSet<u64>,
     /// Reading a remote file caches it.
-    fills_itself: bool,
+    is_remote: bool,
 }
 
-impl Filling {
-    /// It completes `note`, which names the file.
-    pub async fn of_disk(rules: &Rules, rule: &Rule, mut note: Note) -> Result<Self> {
-        let (address, id) = (note.address.clone(), film_id(&note.address));
-        let (door, path) = rules.way_to(&address).ok_or_else(out_of_reach)?;
-        let disk_file = door.folder.open(&path).await.inspect_err(|error| {
-            rules.cache.excerpt(id).filter(|_| error.kind == Kind::Forbidden).inspect(Excerpt::supersede);
+impl Fill {
+    /// It completes `info`, which names the file.
+    pub async fn of_disk(rules: &Rules, rule: &Rule, mut info: PreloadInfo) -> Result<Self> {
+        let address = info.address.clone();
+        let id = film_id(&address);
+        let (confinement, path) = rules.confinement_for(&address).ok_or_else(unknown_path)?;
+        let disk_file = confinement.folder.open(&path).await.inspect_err(|error| {
+            if error.kind == Kind::Forbidden
+                && let Some(cached) = rules.cache.cached(id)
+            {
+                cached.supersede();
+            }
         })?;
-        let file: Arc<dyn Source> = disk_file.clone();
-        for door in &rules.doors {
-            note.permits.extend(door.permit(&address, file.local_path().unwrap_or(Path::new(""))).await);
+        let file: Arc<dyn ByteSource> = disk_file.clone();
+        for confinement in &rules.confinements {
+            info.permits
+                .extend(confinement.permit(&address, file.local_path().unwrap_or(Path::new(""))).await);
         }
-        note.changed = disk_file.changed;
+        info.changed = disk_file.changed;
         let spans = rule.sizes(&address, file.meta().length.unwrap_or_default()).spans_of(&file).await?;
-        let excerpt = match rules.cache.excerpt(id) {
-            Some(known) if is_taken_from(&known, &disk_file).await? => known,
-            _ => rules.cache.new_excerpt(id, path.file_name().into(), file.meta()),
+        let cached = match rules.cache.cached(id) {
+            Some(known) if has_same_bytes(&known, &disk_file).await? => known,
+            _ => rules.cache.new_cached_parts(id, path.file_name().into(), file.meta()),
         };
-        excerpt.set_note(note);
-        Ok(Self { file, excerpt, spans, fills_itself: false })
+        cached.set_info(info);
+        Ok(Self { file, cached, spans, is_remote: false })
     }
 
     /// Returns once all is on the cache's disk.
-    pub async fn fill(&self, progress: impl Fn(u64) + Sync) -> Result<()> {
-        let present = self.excerpt.present();
+    pub async fn run(&self, progress: impl Fn(u64) + Sync) -> Result<()> {
+        let present = self.cached.present();
         let gaps: Vec<_> = self.spans.iter().flat_map(|span| present.gaps(span)).collect();
         for gap in gaps {
-            let (mut offset, mut parts) = (gap.start, self.file.clone().read(gap, Delivery::Copies));
+            let mut offset = gap.start;
+            let mut parts = self.file.clone().read(gap, Delivery::Copies);
             while let Some(Part::Bytes(bytes)) = parts.try_next().await? {
-                if !self.fills_itself {
-                    self.excerpt.offer(offset, &bytes).await?;
+                if !self.is_remote {
+                    self.cached.offer(offset, &bytes).await?;
                 }
                 offset += bytes.len() as u64;
                 progress(bytes.len() as u64);
             }
         }
-        self.excerpt.written(&self.spans).await
+        self.cached.written(&self.spans).await
     }
 }
 

@@ -1,20 +1,17 @@
-//! Instant starts: the head, tail and index of files, pinned in the one cache. `docs/preload.md` has the behaviour.
+//! The background work of preloading: pinning the head, tail and index of files in the cache.
 //!
-//! Each `Preload` entry is a rule. Its follower keeps a listing current from scans and events, and its keeper
-//! plans from that listing which files to keep, and fills them. Requests look at the cache alone.
+//! Each `Preload` entry has a scanner and an updater. The scanner keeps the entry's listing current. The updater
+//! chooses files from that listing and reads them into the cache. Requests only use `storage::preloaded`.
 
-mod door;
+mod changes;
+mod command;
 mod fill;
-mod follow;
-mod inbox;
 pub(crate) mod index;
-mod keep;
-mod once;
+mod jobs;
 mod plan;
-mod rule;
-mod seam;
+mod scanner;
 mod share;
-mod wake;
+mod updater;
 mod warm;
 mod watch;
 
@@ -23,13 +20,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
+use self::changes::Changes;
+pub use self::command::{Failure, Forecast, Preload, Progress};
 pub use self::index::find_index;
-pub use self::once::{Failure, Forecast, Preload, Progress};
-pub(crate) use self::rule::Rules;
+use self::scanner::HEALTH_KIND;
+use self::share::Shares;
+use self::updater::Updater;
 pub(crate) use self::warm::Warmer;
+use crate::blocking::compute;
 use crate::storage::Storage;
-
-const HEALTH_KIND: &str = "preload";
 
 /// The background work of a running backend.
 #[derive(Default)]
@@ -37,16 +36,17 @@ pub(crate) struct Preloader(Mutex<JoinSet<()>>);
 
 impl Preloader {
     /// Ends the work for earlier settings, and begins each entry with a scan.
-    pub(crate) fn follow(&self, storage: &Arc<Storage>) {
-        let (rules, monitor) = (&storage.preloads, &storage.plant.monitor);
+    pub(crate) fn restart(&self, storage: &Arc<Storage>) {
+        let rules = &storage.preloads;
+        let monitor = &storage.resources.monitor;
         let mut tasks = self.0.lock();
         *tasks = JoinSet::new();
         monitor.forget_health(HEALTH_KIND);
-        for (path, why) in &rules.refused {
+        for (path, why) in &rules.invalid {
             monitor.set_health(HEALTH_KIND, path, Some((*why).to_owned()));
         }
-        if storage.plant.cache.has_folder() {
-            tasks.spawn(keep::run(storage.clone()));
+        if storage.resources.cache.has_folder() {
+            tasks.spawn(run(storage.clone()));
             return;
         }
         for rule in &rules.all {
@@ -60,12 +60,15 @@ impl Preloader {
     }
 }
 
-/// Runs work that grows with the number of files off the async workers.
-async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(done) => done,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is going down, and this task with it.
-        Err(Err(_)) => std::future::pending().await,
+/// Runs every entry's scanner and updater, until it is dropped.
+async fn run(storage: Arc<Storage>) {
+    let for_counting = storage.clone();
+    let shares = Arc::new(Shares::new(compute(move || plan::unpin_orphans(&for_counting.preloads)).await));
+    let mut tasks = JoinSet::new();
+    for (position, rule) in storage.preloads.all.iter().enumerate() {
+        let changes = Arc::new(Changes::default());
+        tasks.spawn(scanner::run(storage.clone(), rule.clone(), changes.clone()));
+        tasks.spawn(Updater::new(storage.clone(), position, shares.clone(), changes).run());
     }
+    tasks.join_all().await;
 }

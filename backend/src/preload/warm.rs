@@ -7,18 +7,17 @@ use futures_util::TryStreamExt;
 use shared::link::Target;
 use tokio::sync::Semaphore;
 
-use super::door::film_id;
-use super::fill::{Filling, IN_BACKGROUND, Sizes};
-use super::rule::folder_of;
-use crate::cache::{FilmId, Note};
+use super::fill::{Fill, IN_BACKGROUND};
+use crate::cache::{FilmId, PreloadInfo};
 use crate::error::{Error, Kind, Result};
 use crate::source::Delivery;
 use crate::storage::Storage;
+use crate::storage::preloaded::{Sizes, film_id};
 
 /// For a file under no `Preload` entry: a few seconds of film, which is enough for a provider to answer.
 const SIZES: Sizes = Sizes { head: 16 << 20, tail: 1 << 20 };
-/// One file's head takes at most this part of the cache.
-const ROOM_PARTS: u64 = 8;
+/// One file's head takes at most one eighth of the cache.
+const SPACE_DIVISOR: u64 = 8;
 
 const AT_ONCE: usize = 2;
 const QUEUED: usize = 64;
@@ -29,18 +28,18 @@ const REMEMBERED_FOR: Duration = Duration::from_secs(600);
 const MAX_REMEMBERED: u64 = 4096;
 
 pub struct Warmer {
-    lately: moka::sync::Cache<FilmId, ()>,
+    recent: moka::sync::Cache<FilmId, ()>,
     queue: Arc<Semaphore>,
-    turns: Arc<Semaphore>,
+    running: Arc<Semaphore>,
 }
 
 impl Default for Warmer {
     fn default() -> Self {
-        let lately = moka::sync::Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(REMEMBERED_FOR);
+        let recent = moka::sync::Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(REMEMBERED_FOR);
         Self {
-            lately: lately.build(),
+            recent: recent.build(),
             queue: Semaphore::new(QUEUED).into(),
-            turns: Semaphore::new(AT_ONCE).into(),
+            running: Semaphore::new(AT_ONCE).into(),
         }
     }
 }
@@ -52,21 +51,25 @@ impl Warmer {
             Target::Path(path) => FilmId::of([b"/", path.as_bytes()].concat()),
             Target::Remote(remote) => FilmId::of(remote.to_line()),
         };
-        let Ok(place) = self.queue.clone().try_acquire_owned() else { return self.lately.contains_key(&key) };
-        if self.lately.entry(key).or_insert(()).is_fresh() {
-            let (storage, target) = (storage.clone(), target.clone());
-            let (lately, turns) = (self.lately.clone(), self.turns.clone());
+        let Ok(queued) = self.queue.clone().try_acquire_owned() else {
+            return self.recent.contains_key(&key);
+        };
+        if self.recent.entry(key).or_insert(()).is_fresh() {
+            let storage = storage.clone();
+            let target = target.clone();
+            let recent = self.recent.clone();
+            let running = self.running.clone();
             tokio::spawn(async move {
-                let _held = (place, turns.acquire().await);
-                let (warmed, name) =
-                    (tokio::time::timeout(TIME_LIMIT, warm(&storage, &target)), target.file_name());
+                let _permits = (queued, running.acquire().await);
+                let name = target.file_name();
+                let warmed = tokio::time::timeout(TIME_LIMIT, warm(&storage, &target));
                 match warmed.await.unwrap_or_else(|_| Err(Error::new(Kind::TimedOut, "it took too long"))) {
                     Ok(()) => tracing::debug!(name, "warmed"),
                     // It is left to the media server, or cannot be cached.
-                    Err(error) if error.kind == Kind::Foreign => {}
+                    Err(error) if error.kind == Kind::ServerOnly => {}
                     Err(error) => {
-                        lately.invalidate(&key);
-                        storage.plant.monitor.failure(format_args!("warming {name}"), error);
+                        recent.invalidate(&key);
+                        storage.resources.monitor.failure(format_args!("warming {name}"), error);
                     }
                 }
             });
@@ -76,22 +79,28 @@ impl Warmer {
 }
 
 async fn warm(storage: &Storage, target: &Target) -> Result<()> {
-    let (rules, cache, target) = (&storage.preloads, &storage.plant.cache, storage.follow(target).await?);
+    let rules = &storage.preloads;
+    let cache = &storage.resources.cache;
+    let target = storage.follow(target).await?;
     let address = match &target {
         Target::Path(whole) => {
-            let (place, path) = storage.place_of(whole)?;
-            Some(folder_of(place).map_or(whole.as_path().into(), |folder| folder.path.join(path.as_path())))
+            let (location, path) = storage.locate(whole)?;
+            Some(location.folder().map_or(whole.as_path().into(), |folder| folder.path.join(path.as_path())))
         }
         Target::Remote(_) => None,
     };
     let is_on_disk = address.as_ref().is_some_and(|address| address.is_absolute());
-    let rule = address.as_ref().and_then(|address| rules.owner(address)).filter(|_| cache.has_folder());
-    if let (Some(rule), Some(address), true) = (rule, address, is_on_disk) {
-        // A preloaded file is ready, and its disk may sleep on.
-        if cache.excerpt(film_id(&address)).is_some_and(|excerpt| excerpt.pinned().is_some()) {
+    let rule = address.as_ref().and_then(|address| rules.owner(address));
+    let rule = if cache.has_folder() { rule } else { None };
+    if is_on_disk && let (Some(rule), Some(address)) = (rule, address) {
+        // A preloaded file is ready, and its disk can stay asleep.
+        if cache.cached(film_id(&address)).is_some_and(|cached| cached.pinned().is_some()) {
             return Ok(());
         }
-        return Filling::of_disk(rules, rule, Note { address, ..Note::default() }).await?.fill(|_| {}).await;
+        return Fill::of_disk(rules, rule, PreloadInfo { address, ..PreloadInfo::default() })
+            .await?
+            .run(|_| {})
+            .await;
     }
     if !is_on_disk && !cache.has_folder() {
         return Ok(());
@@ -100,7 +109,7 @@ async fn warm(storage: &Storage, target: &Target) -> Result<()> {
     let file = storage.open_file(&target, IN_BACKGROUND).await?;
     let Sizes { head, tail } = rule
         .map_or(SIZES, |rule| Sizes { head: rule.settings.head_bytes.0, tail: rule.settings.tail_bytes.0 });
-    let most = cache.room_for_pins() / ROOM_PARTS;
+    let most = cache.space_for_pins() / SPACE_DIVISOR;
     for span in (Sizes { head: head.min(most), tail: tail.min(most) }).spans_of(&file).await? {
         file.clone().read(span, Delivery::Copies).try_for_each(async |_| Ok(())).await?;
     }

@@ -12,31 +12,32 @@ use notify::{Config, Event, EventKind, EventKindMask, RecommendedWatcher, Recurs
 use parking_lot::Mutex;
 use shared::time::UnixTime;
 
-use super::inbox::Word;
-use super::rule::Rule;
 use crate::listing::Listing;
-use crate::storage::Plant;
+use crate::storage::Resources;
+use crate::storage::preloaded::{FileEvent, Rule};
 
 /// Each takes about a kilobyte of the kernel's memory, out of an allowance that the user's programs share.
 const MAX_WATCHES: usize = 50_000;
-/// The coarsest that a file system keeps times.
-const TIME_GRAIN: Duration = Duration::from_secs(2);
+/// Some file systems store times no more exactly than this.
+const TIME_RESOLUTION: Duration = Duration::from_secs(2);
 
 pub struct Watch {
-    plant: Arc<Plant>,
+    resources: Arc<Resources>,
     rule: Arc<Rule>,
     /// Made with the first watch. It is locked only on the disk's lane.
     watcher: Arc<Mutex<Option<RecommendedWatcher>>>,
 }
 
 impl Watch {
-    pub fn new(plant: &Arc<Plant>, rule: &Arc<Rule>) -> Self {
-        Self { plant: plant.clone(), rule: rule.clone(), watcher: Arc::default() }
+    pub fn new(resources: &Arc<Resources>, rule: &Arc<Rule>) -> Self {
+        Self { resources: resources.clone(), rule: rule.clone(), watcher: Arc::default() }
     }
 
-    /// Watches exactly the folders of `listing`, and tells the new ones that were modified about `since` or later.
+    /// Watches exactly the folders of `listing`, and returns the new ones that were modified about `since` or later.
     pub async fn cover(&self, listing: &Arc<Listing>, since: UnixTime) -> Vec<PathBuf> {
-        let (rule, watcher, listing) = (self.rule.clone(), self.watcher.clone(), listing.clone());
+        let rule = self.rule.clone();
+        let watcher = self.watcher.clone();
+        let listing = listing.clone();
         let cover = move || {
             let root = Default::default();
             let below = listing.below(&root).filter(|(_, entry)| !entry.is_file());
@@ -48,11 +49,11 @@ impl Watch {
             let mut added = Vec::new();
             let outcome = set_watches(&mut watcher.lock(), &rule, &folders, &mut added);
             let modified = |folder: &Path| Some(UnixTime::from(folder.metadata().ok()?.modified().ok()?));
-            added.retain(|folder| modified(folder).is_some_and(|time| since.since(time) <= TIME_GRAIN));
+            added.retain(|folder| modified(folder).is_some_and(|time| since.since(time) <= TIME_RESOLUTION));
             Ok((added, outcome))
         };
         let (added, outcome) =
-            self.plant.lanes.of(&self.rule.top).run(cover).await.unwrap_or((Vec::new(), Ok(())));
+            self.resources.lanes.of(&self.rule.top).run(cover).await.unwrap_or((Vec::new(), Ok(())));
         if let Err(error) = outcome {
             let why = match error.kind {
                 notify::ErrorKind::MaxFilesWatch => {
@@ -61,7 +62,7 @@ impl Watch {
                 _ => error.set_paths(Vec::new()).to_string(),
             };
             let cause = format_args!("only scans notice changes in some folders: {why}");
-            self.plant.monitor.failure(format_args!("watching {}", self.rule.settings.path), cause);
+            self.resources.monitor.failure(format_args!("watching {}", self.rule.settings.path), cause);
         }
         added
     }
@@ -70,7 +71,7 @@ impl Watch {
 impl Drop for Watch {
     /// The watcher's thread may be waiting for the disk.
     fn drop(&mut self) {
-        self.plant.lanes.of(&self.rule.top).dispose(std::mem::take(&mut self.watcher));
+        self.resources.lanes.of(&self.rule.top).dispose(std::mem::take(&mut self.watcher));
     }
 }
 
@@ -102,26 +103,26 @@ fn set_watches(
 }
 
 fn start(rule: Arc<Rule>) -> notify::Result<RecommendedWatcher> {
-    let hear = move |event: notify::Result<Event>| match event {
+    let on_event = move |event: notify::Result<Event>| match event {
         Ok(event) if !event.need_rescan() => {
-            if let Some(word) = word_for(event.kind) {
-                event.paths.iter().for_each(|path| rule.inbox.tell(path, word));
+            if let Some(file_event) = file_event_of(event.kind) {
+                event.paths.iter().for_each(|path| rule.events.push(path, file_event));
             }
         }
-        _ => rule.inbox.ask_for_scan(),
+        _ => rule.events.request_scan(),
     };
-    // Our own reads must raise none.
+    // Our own reads must not cause events.
     let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
-    RecommendedWatcher::new(hear, Config::default().with_event_kinds(kinds))
+    RecommendedWatcher::new(on_event, Config::default().with_event_kinds(kinds))
 }
 
-fn word_for(kind: EventKind) -> Option<Word> {
+fn file_event_of(kind: EventKind) -> Option<FileEvent> {
     Some(match kind {
-        EventKind::Create(_) | EventKind::Modify(ModifyKind::Name(RenameMode::To)) => Word::Came,
-        EventKind::Modify(ModifyKind::Data(_)) => Word::Written,
-        EventKind::Access(AccessKind::Close(_)) => Word::Closed,
-        // An unmount, after which the folder must not be taken at its word.
+        EventKind::Create(_) | EventKind::Modify(ModifyKind::Name(RenameMode::To)) => FileEvent::Created,
+        EventKind::Modify(ModifyKind::Data(_)) => FileEvent::Written,
+        EventKind::Access(AccessKind::Close(_)) => FileEvent::Closed,
+        // This is an unmount. The folder then looks empty, but nothing was deleted.
         EventKind::Remove(RemoveKind::Other) | EventKind::Access(_) => return None,
-        _ => Word::Differs,
+        _ => FileEvent::Changed,
     })
 }

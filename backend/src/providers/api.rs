@@ -9,7 +9,7 @@ use shared::client;
 use shared::remote::RemoteUrl;
 use shared::time::UnixTime;
 
-use super::Lease;
+use super::DownloadLink;
 use crate::error::{Error, Kind, Result, Retry};
 
 /// A provider's listing of a large folder can take this long.
@@ -35,12 +35,13 @@ pub async fn send(who: &'static str, request: reqwest::RequestBuilder) -> Result
         true => {
             Error::new(Kind::Upstream, format_args!("the credentials for {who} hold a control character"))
         }
-        false => Error::passing(format_args!("{who} cannot be reached: {}", client::describe(error))),
+        false => Error::temporary(format_args!("{who} cannot be reached: {}", client::describe(error))),
     })?;
     let (status, from) = (response.status(), response.remote_addr().map(|address| address.ip()));
     let headers = response.headers().clone();
-    let body =
-        client::read_reply(response).await.map_err(|error| Error::passing(format_args!("{who}: {error}")))?;
+    let body = client::read_reply(response)
+        .await
+        .map_err(|error| Error::temporary(format_args!("{who}: {error}")))?;
     Ok(Reply { status, headers, body, from, who })
 }
 
@@ -61,16 +62,16 @@ impl Reply {
     }
 
     /// A link that this answer named.
-    pub fn lease(&self, url: &str, life: Duration) -> Result<Lease> {
+    pub fn download_link(&self, url: &str, life: Duration) -> Result<DownloadLink> {
         let url = url::Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url =
             url.ok_or_else(|| Error::new(Kind::Upstream, format_args!("{} gave no http(s) link", self.who)))?;
-        Ok(Lease { remote: RemoteUrl::from(url), life: Some(life), named_by: self.from })
+        Ok(DownloadLink { remote: RemoteUrl::from(url), life: Some(life), named_by: self.from })
     }
 }
 
 /// Tries a listing call a few times. Links are not asked for through this, as their caller retries.
-pub async fn patiently<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
+pub async fn with_retries<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
     for earlier in 0..TRIES - 1 {
         match call().await {
             Err(error) if error.retry != Retry::Never && error.retry_after <= Some(LONGEST_PAUSE) => {
@@ -81,13 +82,6 @@ pub async fn patiently<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -
         }
     }
     call().await
-}
-
-/// Runs work that is too long for an async worker, such as parsing a large answer.
-pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| Error::new(Kind::Upstream, "the listing was cut short"))
 }
 
 /// An RFC 3339 time. One with no zone is UTC.

@@ -20,32 +20,26 @@ use self::openlist::OpenList;
 use self::torbox::TorBox;
 use self::webdav::WebDav;
 use crate::error::{Error, Kind, Result};
-use crate::listing::{Kept, Listing, Survey};
+use crate::listing::{Lister, ListingStore};
 
-/// Fetching, retrying, renewing a dead link and caching are not a provider's business.
+/// Fetching, retrying, renewing a dead link and caching are done elsewhere.
 #[async_trait]
-pub trait Provider: Send + Sync {
+pub trait Provider: Lister {
     /// Names the file at `path` for the cache: the same text for the same file after a restart, and
-    /// another for any other. It is only ever hashed. It is on every request's path, so it calls nobody
-    /// where it can help it.
+    /// another for any other. It is only ever hashed. It is on every request's path, so it avoids
+    /// calling the provider.
     async fn identity(&self, path: &TargetPath) -> Result<String>;
 
     /// Makes one try for a fresh link. The error says whether another may help.
-    async fn link(&self, path: &TargetPath) -> Result<Lease>;
-
-    /// Lists every file. What cannot be listed, or is suddenly empty, stays as `earlier` has it.
-    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Survey>;
-
-    /// Makes one cheap call that needs the credentials.
-    async fn check(&self) -> Result<()>;
+    async fn link(&self, path: &TargetPath) -> Result<DownloadLink>;
 }
 
 /// A link to a file's bytes.
-pub struct Lease {
+pub struct DownloadLink {
     pub remote: RemoteUrl,
-    /// How long it may be reused, if not until it is refused.
+    /// How long it may be reused. `None` means until it is refused.
     pub life: Option<Duration>,
-    /// The server that named it, if it is not the operator's own word. It is judged as a redirect from there.
+    /// The server that gave it, if it is not from the settings. The address check treats it as a redirect from there.
     pub named_by: Option<IpAddr>,
 }
 
@@ -53,17 +47,17 @@ pub struct Lease {
 pub fn build(
     source: &SourceSettings,
     upstreams: &UpstreamSettings,
-    kept: Arc<Kept>,
+    store: Arc<ListingStore>,
 ) -> io::Result<Arc<dyn Provider>> {
     let client = client::builder().build().map_err(|error| io::Error::other(client::describe(error)))?;
     let settings = source.clone();
     Ok(match (source.kind, source.url.clone()) {
-        (SourceKind::Torbox, _) => Arc::new(TorBox::new(client, source, kept)),
-        (SourceKind::Webdav, Some(url)) => Arc::new(WebDav { client, url, settings, kept }),
+        (SourceKind::Torbox, _) => Arc::new(TorBox::new(client, source, store)),
+        (SourceKind::Webdav, Some(url)) => Arc::new(WebDav { client, url, settings, store }),
         (SourceKind::Openlist, Some(url)) => {
             let agent = upstreams.user_agent.as_deref().unwrap_or(client::USER_AGENT);
             let agent = agent.try_into().map_err(io::Error::other)?;
-            Arc::new(OpenList { client, url, settings, agent, kept, session: Default::default() })
+            Arc::new(OpenList { client, url, settings, agent, store, session: Default::default() })
         }
         _ => return Err(io::Error::other(format!("source {} has no usable url or path", source.name))),
     })
@@ -72,7 +66,7 @@ pub fn build(
 /// Names what a remote source shows, whichever key or password opens it. It is only ever hashed.
 ///
 /// The name is part of it since keys are rotated, and nothing else tells two accounts on one server apart.
-pub fn subject(source: &SourceSettings) -> String {
+pub fn source_identity(source: &SourceSettings) -> String {
     let SourceSettings { name, url, username, path, .. } = source;
     let (url, username) =
         (url.as_ref().map_or("", |url| url.as_str()), username.as_deref().unwrap_or_default());
@@ -86,9 +80,9 @@ pub fn subject(source: &SourceSettings) -> String {
 }
 
 /// The listed size is part of it, so that a refresh that sees a replaced file does not wait for the cache to.
-async fn identity_by_path(source: &SourceSettings, kept: &Kept, path: &TargetPath) -> String {
-    let size = kept.current().await.get(path).map(|entry| entry.size.to_string()).unwrap_or_default();
-    format!("{}\0{}\0{size}", subject(source), shared::text::escape(path))
+async fn identity_by_path(source: &SourceSettings, store: &ListingStore, path: &TargetPath) -> String {
+    let size = store.current().await.get(path).map(|entry| entry.size.to_string()).unwrap_or_default();
+    format!("{}\0{}\0{size}", source_identity(source), shared::text::escape(path))
 }
 
 /// A path as a server is given it. Some take a backslash for a slash, which would let `..` through.

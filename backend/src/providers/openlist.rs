@@ -16,9 +16,10 @@ use shared::settings::{BaseUrl, Secret, SourceSettings};
 use tokio::sync::Mutex;
 
 use super::api::{self, Reply};
-use super::{Lease, Provider};
+use super::{DownloadLink, Provider};
+use crate::blocking::compute;
 use crate::error::{Error, Kind, Result};
-use crate::listing::{self, Child, Entry, Folders, Kept, Listing, Survey};
+use crate::listing::{self, Child, Entry, FolderReader, Lister, Listing, ListingStore, Scan};
 
 const WHO: &str = "OpenList";
 
@@ -36,7 +37,7 @@ pub struct OpenList {
     pub settings: SourceSettings,
     /// Some storages issue a link for one agent, so it is asked for as it will be fetched.
     pub agent: HeaderValue,
-    pub kept: Arc<Kept>,
+    pub store: Arc<ListingStore>,
     pub session: Session,
 }
 
@@ -93,7 +94,7 @@ fn code_of(reply: &Reply) -> Option<u16> {
     serde_json::from_slice::<Envelope>(&reply.body).ok().map(|envelope| envelope.code)
 }
 
-/// The message is only judged, never passed on: a storage's own error can hold its links and keys.
+/// The message is only examined and never passed on: a storage's own error can hold its links and keys.
 fn data_of<T: DeserializeOwned>(reply: &Reply) -> Result<T> {
     let envelope: Envelope = serde_json::from_slice(&reply.body).map_err(|_| reply.failure())?;
     let says = |text| envelope.message.contains(text);
@@ -111,7 +112,7 @@ fn data_of<T: DeserializeOwned>(reply: &Reply) -> Result<T> {
             Error::new(Kind::Upstream, "OpenList has no working storage at that path")
         }
         _ if says("object not found") => Error::new(Kind::Missing, "OpenList has no such file"),
-        code => Error::passing(format_args!("OpenList failed with code {code}; its log has the cause")),
+        code => Error::temporary(format_args!("OpenList failed with code {code}; its log has the cause")),
     })
 }
 
@@ -167,65 +168,68 @@ impl OpenList {
         Ok(reply)
     }
 
-    async fn lease(&self, path: &TargetPath) -> Result<Lease> {
+    async fn download_link(&self, path: &TargetPath) -> Result<DownloadLink> {
         let reply = self.ask("fs/get", path, json!({})).await?;
         let object: Object = data_of(&reply)?;
         if object.is_dir {
             return Err(Error::new(Kind::Missing, "that is a folder in OpenList"));
         }
-        let mut lease = reply.lease(&object.raw_url.unwrap_or_default(), LINK_LIFE)?;
-        lease.remote.headers.insert(USER_AGENT, self.agent.clone());
+        let mut download_link = reply.download_link(&object.raw_url.unwrap_or_default(), LINK_LIFE)?;
+        download_link.remote.headers.insert(USER_AGENT, self.agent.clone());
         // A storage that OpenList proxies is meant to be fetched through it.
-        let is_proxied = lease.remote.url.path().contains("/p/");
+        let is_proxied = download_link.remote.url.path().contains("/p/");
         if is_proxied || self.settings.token.is_none() || self.session.headers_refused.load(Relaxed) {
-            return Ok(lease);
+            return Ok(download_link);
         }
-        Ok(self.lease_with_headers(path).await.unwrap_or(lease))
+        Ok(self.download_link_with_headers(path).await.unwrap_or(download_link))
     }
 
     /// `None` unless the link needs headers and OpenList tells them.
-    async fn lease_with_headers(&self, path: &TargetPath) -> Option<Lease> {
+    async fn download_link_with_headers(&self, path: &TargetPath) -> Option<DownloadLink> {
         let reply = self.ask("fs/link", path, json!({})).await.ok()?;
         if !reply.status.is_server_error() && matches!(code_of(&reply), None | Some(400..500)) {
             self.session.headers_refused.store(true, Relaxed);
         }
         let Link { url, header } = data_of(&reply).ok()?;
-        let mut lease = reply.lease(&url, LINK_LIFE).ok()?;
-        lease.remote.headers.insert(USER_AGENT, self.agent.clone());
+        let mut download_link = reply.download_link(&url, LINK_LIFE).ok()?;
+        download_link.remote.headers.insert(USER_AGENT, self.agent.clone());
         for (name, values) in header.filter(|header| !header.is_empty())? {
             let (name, value) = (HeaderName::try_from(name).ok()?, values.join(", ").try_into().ok()?);
-            lease.remote.set_header(name, value);
+            download_link.remote.set_header(name, value);
         }
-        Some(lease)
+        Some(download_link)
     }
 
     async fn page(&self, folder: &TargetPath, number: usize, entries: usize) -> Result<Page> {
         let reply = self.ask("fs/list", folder, json!({ "page": number, "per_page": entries })).await?;
-        api::aside(move || data_of(&reply)).await?
+        compute(move || data_of(&reply)).await
     }
 }
 
 #[async_trait]
 impl Provider for OpenList {
     async fn identity(&self, path: &TargetPath) -> Result<String> {
-        Ok(super::identity_by_path(&self.settings, &self.kept, path).await)
+        Ok(super::identity_by_path(&self.settings, &self.store, path).await)
     }
 
     /// Some tools write percent-encoded paths into strm files, so a path that is not there is decoded once.
-    async fn link(&self, path: &TargetPath) -> Result<Lease> {
-        let literal = self.lease(path).await;
+    async fn link(&self, path: &TargetPath) -> Result<DownloadLink> {
+        let literal = self.download_link(path).await;
         let is_missing = literal.as_ref().is_err_and(|error| error.kind == Kind::Missing);
-        if !is_missing || self.kept.current().await.get(path).is_some() {
+        if !is_missing || self.store.current().await.get(path).is_some() {
             return literal;
         }
         let decoded = shared::text::spellings(super::remote_text(path)?).nth(1);
         match decoded.and_then(|decoded| decoded.parse().ok()) {
-            Some(decoded) => self.lease(&decoded).await,
+            Some(decoded) => self.download_link(&decoded).await,
             None => literal,
         }
     }
+}
 
-    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Survey> {
+#[async_trait]
+impl Lister for OpenList {
+    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Scan> {
         listing::walk(self, &TargetPath::default(), earlier, allow_empty).await
     }
 
@@ -235,11 +239,11 @@ impl Provider for OpenList {
 }
 
 #[async_trait]
-impl Folders for OpenList {
+impl FolderReader for OpenList {
     async fn read_folder(&self, folder: &TargetPath) -> Result<Vec<Child>> {
         let mut children = Vec::new();
         for number in 1..=listing::MAX_ENTRIES / PAGE_ENTRIES {
-            let page = api::patiently(|| self.page(folder, number, PAGE_ENTRIES)).await?;
+            let page = api::with_retries(|| self.page(folder, number, PAGE_ENTRIES)).await?;
             let before = children.len();
             children.extend(page.content.into_iter().flatten().map(|object| {
                 let modified = object.modified.as_deref().and_then(api::parse_time).unwrap_or_default();
@@ -256,6 +260,6 @@ impl Folders for OpenList {
                 break;
             }
         }
-        Err(Error::passing("OpenList listed fewer entries than it counted"))
+        Err(Error::temporary("OpenList listed fewer entries than it counted"))
     }
 }

@@ -12,9 +12,10 @@ use shared::remote::{self, RemoteUrl};
 use shared::settings::{BaseUrl, Secret, SourceSettings};
 use shared::text;
 
-use super::{Lease, Provider, api};
+use super::{DownloadLink, Provider, api};
+use crate::blocking::compute;
 use crate::error::{Error, Kind, Result};
-use crate::listing::{self, Child, Entry, Folders, Kept, Listing, Survey};
+use crate::listing::{self, Child, Entry, FolderReader, Lister, Listing, ListingStore, Scan};
 
 const WANTED: &str = r#"<?xml version="1.0" encoding="utf-8"?>
 <propfind xmlns="DAV:"><prop><resourcetype/><getcontentlength/><getlastmodified/></prop></propfind>"#;
@@ -23,7 +24,7 @@ pub struct WebDav {
     pub client: reqwest::Client,
     pub url: BaseUrl,
     pub settings: SourceSettings,
-    pub kept: Arc<Kept>,
+    pub store: Arc<ListingStore>,
 }
 
 impl WebDav {
@@ -55,12 +56,12 @@ impl WebDav {
         let reply = api::send("the WebDAV server", request.body(WANTED)).await?;
         match reply.status {
             StatusCode::MULTI_STATUS => {
-                api::aside(move || {
+                compute(move || {
                     let unreadable =
-                        || Error::passing("the WebDAV server's listing is cut short or malformed");
+                        || Error::temporary("the WebDAV server's listing is cut short or malformed");
                     children(&String::from_utf8_lossy(&reply.body)).ok_or_else(unreadable)
                 })
-                .await?
+                .await
             }
             StatusCode::NOT_FOUND => Err(Error::new(Kind::Missing, "the WebDAV server has no such folder")),
             _ => Err(reply.failure()),
@@ -71,14 +72,17 @@ impl WebDav {
 #[async_trait]
 impl Provider for WebDav {
     async fn identity(&self, path: &TargetPath) -> Result<String> {
-        Ok(super::identity_by_path(&self.settings, &self.kept, path).await)
+        Ok(super::identity_by_path(&self.settings, &self.store, path).await)
     }
 
-    async fn link(&self, path: &TargetPath) -> Result<Lease> {
-        Ok(Lease { remote: self.locate(path, "")?, life: None, named_by: None })
+    async fn link(&self, path: &TargetPath) -> Result<DownloadLink> {
+        Ok(DownloadLink { remote: self.locate(path, "")?, life: None, named_by: None })
     }
+}
 
-    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Survey> {
+#[async_trait]
+impl Lister for WebDav {
+    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Scan> {
         listing::walk(self, &TargetPath::default(), earlier, allow_empty).await
     }
 
@@ -88,9 +92,9 @@ impl Provider for WebDav {
 }
 
 #[async_trait]
-impl Folders for WebDav {
+impl FolderReader for WebDav {
     async fn read_folder(&self, folder: &TargetPath) -> Result<Vec<Child>> {
-        api::patiently(|| self.find(folder, "1")).await
+        api::with_retries(|| self.find(folder, "1")).await
     }
 }
 

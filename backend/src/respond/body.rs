@@ -9,7 +9,7 @@ use shared::serve::{Body, Chunk, Meter, Peer, SpanQueue};
 
 use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Part, Parts};
-use crate::viewings::Ticket;
+use crate::viewings::ViewingGuard;
 
 /// Where a body goes, and on whose account.
 #[derive(Clone)]
@@ -20,21 +20,21 @@ pub struct Outlet {
 
 struct Account {
     monitor: Arc<Monitor>,
-    ticket: Option<Ticket>,
+    guard: Option<ViewingGuard>,
 }
 
 impl Account {
     fn count_bytes(&self, bytes: u64) {
         self.monitor.sent_bytes.inc_by(bytes);
-        if let Some(ticket) = &self.ticket {
-            ticket.count(bytes);
+        if let Some(guard) = &self.guard {
+            guard.count(bytes);
         }
     }
 }
 
 impl Meter for Account {
     fn allow(&self) -> io::Result<()> {
-        match self.ticket.as_ref().is_some_and(Ticket::is_revoked) {
+        match self.guard.as_ref().is_some_and(ViewingGuard::is_revoked) {
             true => Err(io::Error::other("the link was revoked")),
             false => Ok(()),
         }
@@ -47,16 +47,16 @@ impl Meter for Account {
 }
 
 impl Outlet {
-    pub fn new(monitor: Arc<Monitor>, peer: &Peer, ticket: Option<Ticket>) -> Self {
-        Self { spans: peer.spans.clone(), account: Arc::new(Account { monitor, ticket }) }
+    pub fn new(monitor: Arc<Monitor>, peer: &Peer, guard: Option<ViewingGuard>) -> Self {
+        Self { spans: peer.spans.clone(), account: Arc::new(Account { monitor, guard }) }
     }
 
     pub fn monitor(&self) -> &Monitor {
         &self.account.monitor
     }
 
-    pub fn ticket(&self) -> Option<&Ticket> {
-        self.account.ticket.as_ref()
+    pub fn guard(&self) -> Option<&ViewingGuard> {
+        self.account.guard.as_ref()
     }
 
     pub(super) fn delivery(&self) -> Delivery {
@@ -65,7 +65,7 @@ impl Outlet {
 
     /// Waits for the first part, whose failure can still become a status.
     pub(super) async fn body(&self, mut parts: Parts, length: Option<u64>) -> Result<Body> {
-        let unpaced = self.ticket().is_none_or(|ticket| ticket.portion().is_none());
+        let unpaced = self.guard().is_none_or(|guard| guard.portion().is_none());
         match parts.try_next().await? {
             Some(all) if unpaced && Some(all.len()) == length => Ok(Body::Full(self.chunk(all)?)),
             next => {
@@ -102,16 +102,16 @@ impl Flow {
             Err(error) => {
                 self.outlet
                     .monitor()
-                    .failure(self.outlet.ticket().map_or("a transfer", Ticket::name), &error);
+                    .failure(self.outlet.guard().map_or("a transfer", ViewingGuard::name), &error);
                 return Err(error.into());
             }
         };
         let account = &self.outlet.account;
-        if let Some(ticket) = &account.ticket
-            && let Some(portion) = ticket.portion()
+        if let Some(guard) = &account.guard
+            && let Some(portion) = guard.portion()
         {
             self.next = part.split_off(portion);
-            Box::pin(ticket.pace(part.len())).await;
+            Box::pin(guard.pace(part.len())).await;
         }
         account.allow()?;
         self.left = self.left.map(|left| left - part.len());

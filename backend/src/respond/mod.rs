@@ -20,11 +20,14 @@ pub use self::body::Outlet;
 use self::decide::Decision;
 pub use self::decide::Wanted;
 use crate::error::{Kind, Result};
-use crate::source::{Delivery, Intent, Part, Parts, Source, Wish};
+use crate::source::{ByteSource, Delivery, Intent, OpenOptions, Part, Parts};
 use crate::storage::Storage;
 
 const X_CACHE: HeaderName = HeaderName::from_static("x-cache");
 const X_ACCEL_REDIRECT: HeaderName = HeaderName::from_static("x-accel-redirect");
+
+/// A response, and its outcome as a metric's label.
+pub type LabelledResponse = (Response, &'static str);
 
 /// A GET or HEAD, and how to answer it.
 pub struct Asked<'a> {
@@ -45,19 +48,19 @@ pub async fn respond(
     asked: &Asked<'_>,
     outlet: &Outlet,
 ) -> Result<Response> {
-    respond_with(|wish| storage.open(target, wish), asked, outlet).await
+    respond_with(|options| storage.open(target, options), asked, outlet).await
 }
 
 /// As [`respond`], for what `open` gives.
-pub async fn respond_with<F: Future<Output = Result<Arc<dyn Source>>>>(
-    open: impl Fn(Wish) -> F,
+pub async fn respond_with<F: Future<Output = Result<Arc<dyn ByteSource>>>>(
+    open: impl Fn(OpenOptions) -> F,
     asked: &Asked<'_>,
     outlet: &Outlet,
 ) -> Result<Response> {
-    let wish = Wish { intent: asked.intent, first: asked.wanted.first };
+    let options = OpenOptions { intent: asked.intent, first: asked.wanted.first };
     let mut tries_left = 2;
     loop {
-        match answer(open(wish).await?, asked, outlet).await {
+        match answer(open(options).await?, asked, outlet).await {
             Err(error) if error.kind == Kind::Changed && tries_left > 0 => tries_left -= 1,
             answered => return answered,
         }
@@ -73,7 +76,7 @@ pub fn refusal(error: &crate::error::Error) -> Response {
     response
 }
 
-async fn answer(source: Arc<dyn Source>, asked: &Asked<'_>, outlet: &Outlet) -> Result<Response> {
+async fn answer(source: Arc<dyn ByteSource>, asked: &Asked<'_>, outlet: &Outlet) -> Result<Response> {
     let content_type = content_type(asked.name, &*source);
     if let (Some(location), Some(path)) = (asked.accel_redirect, source.local_path()) {
         return Ok(hand_to_nginx(location, path, content_type));
@@ -127,7 +130,7 @@ async fn answer(source: Arc<dyn Source>, asked: &Asked<'_>, outlet: &Outlet) -> 
     Ok(response)
 }
 
-fn head(status: StatusCode, source: &dyn Source) -> Response {
+fn head(status: StatusCode, source: &dyn ByteSource) -> Response {
     let meta = source.meta();
     let mut response = serve::empty(status);
     let headers = response.headers_mut();
@@ -148,7 +151,7 @@ fn head(status: StatusCode, source: &dyn Source) -> Response {
     response
 }
 
-fn content_type(name: &str, source: &dyn Source) -> HeaderValue {
+fn content_type(name: &str, source: &dyn ByteSource) -> HeaderValue {
     let mut content_type = media_type::content_type(name);
     if media_type::is_strm(name) || content_type == media_type::UNKNOWN {
         let real = source.local_path().and_then(Path::to_str);
@@ -180,7 +183,7 @@ fn bad_range(length: u64, why: &str) -> Response {
 
 /// RFC 9110 §14.6, and its length. Each range is begun only when its turn comes.
 fn multipart(
-    source: &Arc<dyn Source>,
+    source: &Arc<dyn ByteSource>,
     ranges: Vec<Range<u64>>,
     boundary: &str,
     content_type: &HeaderValue,

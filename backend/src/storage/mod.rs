@@ -1,5 +1,8 @@
-//! Everything that a target can name: the root folder, the named sources, and URLs.
+//! Opening a target: a file on a disk, a provider's file, a URL, or what a strm file points at.
 
+mod location;
+pub mod preloaded;
+mod resources;
 mod strm;
 
 use std::path::PathBuf;
@@ -7,124 +10,115 @@ use std::sync::Arc;
 
 use shared::link::Target;
 use shared::media_type;
-use shared::monitor::Monitor;
 use shared::paths::TargetPath;
 use shared::settings::Settings;
 
-use crate::cache::Cache;
-use crate::disk::{Folder, Lanes};
+pub use self::location::Location;
+use self::preloaded::{CachedThenDisk, Rules};
+pub use self::resources::Resources;
+use crate::disk::Folder;
 use crate::error::{Error, Kind, Result};
-use crate::listing::{Kept, Listings, Shelf};
-use crate::preload::Rules;
-use crate::providers::{self, Provider};
-use crate::source::{Source, Wish};
-use crate::upstream::{Locator, Upstreams};
-
-/// What lasts through a reload of the settings.
-pub struct Plant {
-    pub monitor: Arc<Monitor>,
-    pub lanes: Arc<Lanes>,
-    pub upstreams: Arc<Upstreams>,
-    pub cache: Arc<Cache>,
-    listings: Listings,
-}
-
-impl Plant {
-    pub async fn start(settings: &Settings, monitor: Arc<Monitor>) -> std::io::Result<Arc<Self>> {
-        let lanes = Arc::<Lanes>::default();
-        let upstreams = Upstreams::new(&settings.upstreams, monitor.clone())?;
-        let cache = Cache::start(&settings.cache, &lanes, monitor.clone()).await;
-        Ok(Arc::new(Self { monitor, lanes, upstreams, cache, listings: Listings::default() }))
-    }
-
-    fn kept(&self, settings: &Settings, subject: &[u8]) -> Arc<Kept> {
-        self.listings.of(settings.library.state_dir().ok().as_deref(), subject, &self.lanes, &self.monitor)
-    }
-
-    /// A folder with its kept listing, which all who name the same folder share.
-    pub fn shelf_of(&self, settings: &Settings, folder: Arc<Folder>) -> Shelf {
-        let kept = self.kept(settings, folder.path.as_os_str().as_encoded_bytes());
-        let exports = [&settings.library.strm_dir, &settings.library.mount].into_iter().flatten();
-        let within =
-            exports.filter(|export| !folder.path.starts_with(export)).map(|export| export.to_path_buf());
-        Shelf::of_disk(folder.clone(), within.collect(), kept)
-    }
-}
-
-#[derive(Clone)]
-pub enum Place {
-    Disk(Arc<Folder>),
-    Remote(Arc<dyn Provider>),
-}
+use crate::listing::SourceIndex;
+use crate::providers;
+use crate::source::{ByteSource, OpenOptions};
+use crate::upstream::Locator;
 
 pub struct Storage {
-    pub plant: Arc<Plant>,
-    root: Option<Place>,
+    pub resources: Arc<Resources>,
+    root: Option<Location>,
     /// By name, in the order of the settings.
-    pub sources: Vec<(String, Place)>,
+    pub sources: Vec<(String, Location)>,
     /// The listing of each source, in the same order.
-    pub shelves: Vec<Arc<Shelf>>,
+    pub source_indexes: Vec<Arc<SourceIndex>>,
     pub preloads: Rules,
     settings: Settings,
 }
 
 impl Storage {
     /// It touches no disk and calls no provider.
-    pub fn new(settings: &Settings, plant: Arc<Plant>) -> std::io::Result<Self> {
+    pub fn new(settings: &Settings, resources: Arc<Resources>) -> std::io::Result<Self> {
         let targets = settings.symlink_targets.iter().map(std::path::absolute);
         let targets: Arc<[PathBuf]> = targets.collect::<Result<_, _>>()?;
         let disk = |path: &std::path::Path| {
-            let folder = Folder::new(std::path::absolute(path)?, targets.clone(), plant.lanes.clone());
+            let folder = Folder::new(std::path::absolute(path)?, targets.clone(), resources.lanes.clone());
             std::io::Result::Ok(Arc::new(folder))
         };
-        let root = settings.storage_base_path.as_deref().map(disk).transpose()?.map(Place::Disk);
-        let (mut sources, mut shelves) = (Vec::new(), Vec::new());
+        let root = settings.storage_base_path.as_deref().map(disk).transpose()?.map(Location::Disk);
+        let (mut sources, mut source_indexes) = (Vec::new(), Vec::new());
         for source in &settings.sources {
-            let (place, shelf) = match source.folder().as_deref().map(disk).transpose()? {
-                Some(folder) => (Place::Disk(folder.clone()), plant.shelf_of(settings, folder)),
+            let (location, source_index) = match source.folder().as_deref().map(disk).transpose()? {
+                Some(folder) => (Location::Disk(folder.clone()), resources.index_of_folder(settings, folder)),
                 None => {
-                    let kept = plant.kept(settings, providers::subject(source).as_bytes());
-                    let provider = providers::build(source, &settings.upstreams, kept.clone())?;
-                    (Place::Remote(provider.clone()), Shelf::of_provider(provider, kept))
+                    let store =
+                        resources.listing_store(settings, providers::source_identity(source).as_bytes());
+                    let provider = providers::build(source, &settings.upstreams, store.clone())?;
+                    (Location::Remote(provider.clone()), SourceIndex::of_provider(provider, store))
                 }
             };
-            sources.push((source.name.clone(), place));
-            shelves.push(shelf.into());
+            sources.push((source.name.clone(), location));
+            source_indexes.push(source_index.into());
         }
-        let preloads = Rules::new(settings, &plant, root.as_ref(), &sources, &shelves);
-        Ok(Self { plant, root, sources, shelves, preloads, settings: settings.clone() })
+        let preloads = Rules::new(settings, &resources, root.as_ref(), &sources, &source_indexes);
+        Ok(Self { resources, root, sources, source_indexes, preloads, settings: settings.clone() })
     }
 
     /// The source that the first segment names, or else the root, and the path within it.
-    pub fn place_of(&self, path: &TargetPath) -> Result<(&Place, TargetPath)> {
-        let named = self.sources.iter().find_map(|(name, place)| Some((place, path.strip_prefix(name)?)));
+    pub fn locate(&self, path: &TargetPath) -> Result<(&Location, TargetPath)> {
+        let named =
+            self.sources.iter().find_map(|(name, location)| Some((location, path.strip_prefix(name)?)));
         named.or_else(|| Some((self.root.as_ref()?, path.clone()))).ok_or_else(|| {
             Error::new(Kind::Missing, "the path begins with no source's name, and StorageBasePath is not set")
         })
     }
 
     /// Opens the media that `target` stands for: for a strm file, what it points at.
-    pub async fn open(&self, target: &Target, wish: Wish) -> Result<Arc<dyn Source>> {
+    pub async fn open(&self, target: &Target, options: OpenOptions) -> Result<Arc<dyn ByteSource>> {
         match target {
             Target::Path(path) if media_type::is_strm(&path.file_name()) => {
-                Box::pin(self.open_strm(path, wish)).await
+                Box::pin(self.open_strm(path, options)).await
             }
-            _ => self.open_file(target, wish).await,
+            _ => self.open_file(target, options).await,
         }
     }
 
     /// Opens the very file that `target` names.
-    pub async fn open_file(&self, target: &Target, wish: Wish) -> Result<Arc<dyn Source>> {
+    pub async fn open_file(&self, target: &Target, options: OpenOptions) -> Result<Arc<dyn ByteSource>> {
         let locator = match target {
             Target::Remote(remote) => Locator::Url(remote.clone()),
-            Target::Path(whole) => match self.place_of(whole)? {
-                (Place::Disk(folder), path) => return self.preloads.open(folder, &path, wish).await,
-                (Place::Remote(provider), path) => {
-                    self.preloads.opening_remote(whole, wish);
+            Target::Path(whole) => match self.locate(whole)? {
+                (Location::Disk(folder), path) => return self.open_on_disk(folder, &path, options).await,
+                (Location::Remote(provider), path) => {
+                    self.preloads.record_open(whole.as_path(), options);
                     Locator::Provided(provider.clone(), path)
                 }
             },
         };
-        Box::pin(self.plant.cache.open(&self.plant.upstreams, locator, target.file_name(), wish)).await
+        Box::pin(self.resources.cache.open(&self.resources.upstreams, locator, target.file_name(), options))
+            .await
+    }
+
+    /// If the cache has the first wanted byte, the disk is not touched, so that a sleeping one delays nobody.
+    async fn open_on_disk(
+        &self,
+        folder: &Arc<Folder>,
+        path: &TargetPath,
+        options: OpenOptions,
+    ) -> Result<Arc<dyn ByteSource>> {
+        let Some(confinement) = self.preloads.confinement_of(folder) else {
+            return Ok(folder.open(path).await?);
+        };
+        let address = folder.path.join(path.as_path());
+        let preloaded = self.preloads.find(confinement, path, &address);
+        if let Some(preloaded) = &preloaded
+            && preloaded.has(options.first)
+        {
+            return Ok(CachedThenDisk::new(preloaded.clone(), options.intent, &self.preloads));
+        }
+        let file = folder.open(path).await?;
+        if let Some(outdated) = preloaded.filter(|preloaded| !preloaded.cached.is_of(file.meta())) {
+            outdated.invalidate();
+        }
+        self.preloads.record_open(&address, options);
+        Ok(file)
     }
 }

@@ -18,7 +18,7 @@ pub enum Reach {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Refused {
+pub enum AddressRefusal {
     #[error(
         "the upstream address is link-local or reserved; to allow it, add the host to Upstreams.allowedHosts"
     )]
@@ -42,11 +42,11 @@ impl Reach {
         if server.is_some_and(|server| class(server) == Class::Public) { Self::Public } else { Self::Private }
     }
 
-    pub fn judge(self, address: IpAddr) -> Result<(), Refused> {
+    pub fn judge(self, address: IpAddr) -> Result<(), AddressRefusal> {
         match (self, class(address)) {
             (Self::Anything, _) | (_, Class::Public) | (Self::Private, Class::Private) => Ok(()),
-            (_, Class::Reserved) => Err(Refused::Reserved),
-            (Self::Public, Class::Private) => Err(Refused::Inward),
+            (_, Class::Reserved) => Err(AddressRefusal::Reserved),
+            (Self::Public, Class::Private) => Err(AddressRefusal::Inward),
         }
     }
 }
@@ -81,10 +81,10 @@ impl Resolve for Reach {
         let reach = *self;
         Box::pin(async move {
             let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let (allowed, refused): (Vec<_>, Vec<_>) =
+            let (allowed, refusal): (Vec<_>, Vec<_>) =
                 found.partition(|found| reach.judge(found.ip()).is_ok());
-            if let ([], [refused, ..]) = (&allowed[..], &refused[..]) {
-                reach.judge(refused.ip())?;
+            if let ([], [refusal, ..]) = (&allowed[..], &refusal[..]) {
+                reach.judge(refusal.ip())?;
             }
             Ok(Box::new(allowed.into_iter()) as Addrs)
         })
@@ -95,7 +95,7 @@ impl Resolve for Reach {
 mod tests {
     use super::*;
 
-    fn judged(from: Option<&str>, to: &str) -> Result<(), Refused> {
+    fn judged(from: Option<&str>, to: &str) -> Result<(), AddressRefusal> {
         Reach::after(from.map(|from| from.parse().unwrap())).judge(to.parse().unwrap())
     }
 
@@ -114,7 +114,7 @@ mod tests {
         ] {
             assert_eq!(judged(None, private), Ok(()), "{private}");
             assert_eq!(judged(Some("192.168.1.2"), private), Ok(()), "{private}");
-            assert_eq!(judged(Some("203.0.113.7"), private), Err(Refused::Inward), "{private}");
+            assert_eq!(judged(Some("203.0.113.7"), private), Err(AddressRefusal::Inward), "{private}");
         }
         for public in ["203.0.113.9", "172.32.0.1", "2001:db8::1"] {
             assert_eq!(judged(Some("203.0.113.7"), public), Ok(()), "{public}");
@@ -133,7 +133,7 @@ mod tests {
             "::",
             "224.0.0.1",
         ] {
-            assert_eq!(judged(None, reserved), Err(Refused::Reserved), "{reserved}");
+            assert_eq!(judged(None, reserved), Err(AddressRefusal::Reserved), "{reserved}");
             assert_eq!(Reach::Anything.judge(reserved.parse().unwrap()), Ok(()));
         }
     }
@@ -142,7 +142,7 @@ mod tests {
     async fn a_name_is_judged_by_what_it_resolves_to() {
         let resolved = |reach: Reach| reach.resolve("localhost".parse().unwrap());
         assert!(resolved(Reach::Private).await.is_ok());
-        let refused = resolved(Reach::Public).await.err().unwrap();
-        assert_eq!(refused.downcast_ref(), Some(&Refused::Inward));
+        let refusal = resolved(Reach::Public).await.err().unwrap();
+        assert_eq!(refusal.downcast_ref(), Some(&AddressRefusal::Inward));
     }
 }

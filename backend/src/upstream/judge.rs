@@ -46,7 +46,7 @@ pub fn extent(
     if !matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT) {
         return Err(refusal(status).with_retry_after(headers));
     }
-    let lie = |what| Error::passing(format_args!("the provider {what}")).with_retry(Retry::Briefly);
+    let lie = |what| Error::temporary(format_args!("the provider {what}")).with_retry(Retry::Briefly);
     if text(headers, header::CONTENT_ENCODING).is_some_and(|coding| !coding.eq_ignore_ascii_case("identity"))
     {
         return Err(lie("compressed the file"));
@@ -100,8 +100,8 @@ fn refusal(status: StatusCode) -> Error {
     match status.as_u16() {
         416 => Error::new(Kind::Changed, message),
         404 | 410 => Error::new(Kind::Missing, message),
-        408 | 425 | 429 | 500.. => Error::passing(message),
-        _ => Error::passing(message).with_retry(Retry::Briefly),
+        408 | 425 | 429 | 500.. => Error::temporary(message),
+        _ => Error::temporary(message).with_retry(Retry::Briefly),
     }
 }
 
@@ -179,7 +179,7 @@ pub fn is_media(name: &str, headers: &HeaderMap, extent: &Extent, first_bytes: &
     // A few bytes from within a film can look like text, but no page is as long as a film.
     let is_short = extent.file_length.is_none_or(|length| length < 1 << 20);
     let declares = |marks: &[&str]| is_short && marks.iter().any(|mark| declared.contains(mark));
-    let not_media = |what| Error::passing(format_args!("the provider sent {what} in place of the file"));
+    let not_media = |what| Error::temporary(format_args!("the provider sent {what} in place of the file"));
     let is_page = begins(&["<!doctype html", "<html"]);
     let kind = media_type::kind(name);
     // A format's mark can be letters, such as `RIFF`, but its header soon has a byte that no text has.
@@ -193,7 +193,7 @@ pub fn is_media(name: &str, headers: &HeaderMap, extent: &Extent, first_bytes: &
         _ if !is_text => Ok(()),
         _ if begins(&["#extm3u"]) || declares(&["mpegurl", "dash+xml"]) => {
             return Err(Error::new(
-                Kind::Foreign,
+                Kind::ServerOnly,
                 "the URL gives a playlist, which only the media server can play",
             ));
         }

@@ -1,11 +1,11 @@
-//! Asking providers for bytes over HTTP, and believing no more than can be checked.
+//! Asking providers for bytes over HTTP, and checking their responses.
 
 mod address;
-mod answer;
 mod backoff;
 mod hosts;
 mod judge;
-mod origin;
+mod remote_file;
+mod response;
 
 use std::io;
 use std::sync::Arc;
@@ -19,12 +19,12 @@ use shared::remote::RemoteUrl;
 use shared::settings::{Hosts, UpstreamSettings};
 use url::Url;
 
-use self::address::{Reach, Refused};
-pub use self::answer::Answer;
+use self::address::{AddressRefusal, Reach};
 pub use self::backoff::Backoff;
 use self::hosts::Host;
 pub use self::judge::{Ask, Validators};
-pub use self::origin::{Locator, Occupied, Origin};
+pub use self::remote_file::{Locator, Occupied, RemoteFile};
+pub use self::response::UpstreamResponse;
 use crate::error::{Error, Kind, Result};
 
 const MAX_HOSTS: u64 = 1024;
@@ -74,7 +74,7 @@ impl Upstreams {
     async fn send(&self, remote: &RemoteUrl, reach: Reach, ask: &Ask) -> Result<reqwest::Response> {
         let settings = self.settings.load_full();
         let reach = if is_named(&settings.allowed_hosts, &remote.url) { Reach::Anything } else { reach };
-        let forbidden = |refused: Refused| Error::new(Kind::Forbidden, refused);
+        let forbidden = |refusal: AddressRefusal| Error::new(Kind::Forbidden, refusal);
         // A literal address never meets the resolver.
         match remote.url.host() {
             Some(url::Host::Ipv4(address)) => reach.judge(address.into()).map_err(forbidden)?,
@@ -97,9 +97,9 @@ impl Upstreams {
         request.send().await.map_err(|error| {
             let mut causes =
                 std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-            match causes.find_map(|cause| cause.downcast_ref::<Refused>()) {
-                Some(&refused) => forbidden(refused),
-                None => Error::passing(format_args!(
+            match causes.find_map(|cause| cause.downcast_ref::<AddressRefusal>()) {
+                Some(&refusal) => forbidden(refusal),
+                None => Error::temporary(format_args!(
                     "the provider cannot be reached: {}",
                     client::describe(error)
                 )),

@@ -1,6 +1,6 @@
 //! Who is playing what: one log line a viewing, the per-viewer limits, and the status page's figures.
 
-mod pace;
+mod bandwidth;
 mod starts;
 
 use std::collections::HashMap;
@@ -18,8 +18,8 @@ use shared::settings::LimitSettings;
 use shared::store::{LEASE, Store};
 use shared::time::UnixTime;
 
-use self::pace::Pace;
-pub use self::starts::Showing;
+use self::bandwidth::BandwidthLimiter;
+pub use self::starts::Content;
 use self::starts::Starts;
 use crate::status::ViewingStatus;
 
@@ -33,9 +33,9 @@ const CLIP_ENDS_AFTER: Duration = Duration::from_secs(3600);
 /// How long the status page shows a viewing that has no response open.
 const SHOWN_FOR: Duration = Duration::from_secs(30);
 
-/// How long a viewing keeps its place under the limit between two ranges.
+/// How long a viewing keeps its slot under the limit between two ranges.
 const SLOT_GRACE: Duration = Duration::from_secs(1);
-/// Someone who changes films waits this long for the first to give up its place.
+/// Someone who changes films waits this long for the first to give up its slot.
 const SLOT_WAIT: Duration = Duration::from_millis(2500);
 const SLOT_RETRY: Duration = Duration::from_millis(250);
 const RENEWALS_AT_ONCE: usize = 64;
@@ -52,7 +52,7 @@ struct Viewing {
     sent_bytes: AtomicU64,
     open_responses: AtomicUsize,
     holds_slot: AtomicBool,
-    pace: Arc<Pace>,
+    pace: Arc<BandwidthLimiter>,
     starts: Mutex<Starts>,
     seen: Mutex<Seen>,
 }
@@ -68,7 +68,7 @@ struct Seen {
 #[derive(Default)]
 struct Table {
     viewings: HashMap<ViewingId, Arc<Viewing>>,
-    paces: HashMap<ViewerId, Weak<Pace>>,
+    limiters: HashMap<ViewerId, Weak<BandwidthLimiter>>,
 }
 
 pub struct Viewings {
@@ -78,7 +78,7 @@ pub struct Viewings {
 }
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]
-pub enum Turnaway {
+pub enum LimitRefusal {
     #[error("this viewer is playing as many films as Limits.streams allows")]
     TooManyStreams,
     #[error("the backend has {MAX_VIEWINGS} viewings already")]
@@ -106,7 +106,7 @@ impl Viewings {
         link: &Link,
         client: IpAddr,
         limits: LimitSettings,
-    ) -> Result<Ticket, Turnaway> {
+    ) -> Result<ViewingGuard, LimitRefusal> {
         let limits = if link.claims.viewer.is_nobody() { LimitSettings::default() } else { limits };
         let known = self.table.lock().viewings.get(&link.viewing).cloned();
         let takes_slot =
@@ -120,32 +120,38 @@ impl Viewings {
             viewing.seen.lock().renewed = Instant::now();
             viewing.holds_slot.store(true, Relaxed);
         }
-        let (store, issued) = (self.store.clone(), link.claims.issued);
-        Ok(Ticket { viewing, store, issued, bytes_per_second: limits.bandwidth.map(|rate| rate.0) })
+        Ok(ViewingGuard {
+            viewing,
+            store: self.store.clone(),
+            issued: link.claims.issued,
+            bytes_per_second: limits.bandwidth.map(|rate| rate.0),
+        })
     }
 
-    async fn take_slot(&self, link: &Link, most: Option<u32>) -> Result<(), Turnaway> {
+    async fn take_slot(&self, link: &Link, most: Option<u32>) -> Result<(), LimitRefusal> {
         let began = Instant::now();
         while self.store.hold_slot(&link.claims.viewer, link.viewing, most).await.is_none() {
             if began.elapsed() >= SLOT_WAIT {
-                return Err(Turnaway::TooManyStreams);
+                return Err(LimitRefusal::TooManyStreams);
             }
             tokio::time::sleep(SLOT_RETRY).await;
         }
         Ok(())
     }
 
-    fn begin(&self, link: &Link, client: IpAddr) -> Result<Arc<Viewing>, Turnaway> {
-        let (id, viewer, now) = (link.viewing, link.claims.viewer.clone(), Instant::now());
+    fn begin(&self, link: &Link, client: IpAddr) -> Result<Arc<Viewing>, LimitRefusal> {
+        let id = link.viewing;
+        let viewer = link.claims.viewer.clone();
+        let now = Instant::now();
         let mut table = self.table.lock();
         if let Some(begun_meanwhile) = table.viewings.get(&id) {
             return Ok(begun_meanwhile.clone());
         }
         if table.viewings.len() >= MAX_VIEWINGS {
-            return Err(Turnaway::Full);
+            return Err(LimitRefusal::Full);
         }
-        let pace = table.paces.get(&viewer).and_then(Weak::upgrade).unwrap_or_default();
-        table.paces.insert(viewer.clone(), Arc::downgrade(&pace));
+        let pace = table.limiters.get(&viewer).and_then(Weak::upgrade).unwrap_or_default();
+        table.limiters.insert(viewer.clone(), Arc::downgrade(&pace));
         let viewing = Arc::new(Viewing {
             id,
             viewer,
@@ -166,7 +172,8 @@ impl Viewings {
     }
 
     async fn tick(&self, since: Duration) {
-        let (mut due, mut shown) = (Vec::new(), 0);
+        let mut due = Vec::new();
+        let mut shown = 0;
         {
             let mut table = self.table.lock();
             table.viewings.retain(|_, viewing| {
@@ -180,7 +187,7 @@ impl Viewings {
                 }
                 idle < if viewing.starts.lock().has_clip() { CLIP_ENDS_AFTER } else { ENDS_AFTER }
             });
-            table.paces.retain(|_, pace| pace.strong_count() > 0);
+            table.limiters.retain(|_, pace| pace.strong_count() > 0);
         }
         self.monitor.viewings.set(shown);
         let settle = |viewing: Arc<Viewing>| async move {
@@ -204,7 +211,7 @@ impl Viewings {
 }
 
 impl Viewing {
-    /// Brings the rate up to date, and tells how long it has been idle.
+    /// Brings the rate up to date, and returns how long it has been idle.
     fn observe(&self, since: Duration) -> Duration {
         let mut seen = self.seen.lock();
         let sent_bytes = self.sent_bytes.load(Relaxed);
@@ -218,7 +225,8 @@ impl Viewing {
     }
 
     fn status(&self) -> Option<ViewingStatus> {
-        let (seen, open_responses) = (self.seen.lock(), self.open_responses.load(Relaxed));
+        let seen = self.seen.lock();
+        let open_responses = self.open_responses.load(Relaxed);
         (open_responses > 0 || seen.active.elapsed() < SHOWN_FOR).then(|| ViewingStatus {
             id: self.id,
             viewer: self.viewer.clone(),
@@ -233,14 +241,14 @@ impl Viewing {
 }
 
 /// Keeps its viewing alive while it is held.
-pub struct Ticket {
+pub struct ViewingGuard {
     viewing: Arc<Viewing>,
     store: Arc<Store>,
     issued: UnixTime,
     bytes_per_second: Option<u64>,
 }
 
-impl Ticket {
+impl ViewingGuard {
     pub fn name(&self) -> &str {
         &self.viewing.name
     }
@@ -255,7 +263,7 @@ impl Ticket {
 
     /// The most to send at a time, where bandwidth is limited.
     pub fn portion(&self) -> Option<u64> {
-        self.bytes_per_second.map(Pace::portion)
+        self.bytes_per_second.map(BandwidthLimiter::portion)
     }
 
     pub async fn pace(&self, bytes: u64) {
@@ -265,16 +273,16 @@ impl Ticket {
     }
 
     /// `None` if this request is a new start.
-    pub fn showing(&self, is_from_first_byte: bool) -> Option<Showing> {
-        self.viewing.starts.lock().showing(self.issued, is_from_first_byte)
+    pub fn content(&self, is_from_first_byte: bool) -> Option<Content> {
+        self.viewing.starts.lock().content(self.issued, is_from_first_byte)
     }
 
-    pub fn note_start(&self, showing: Showing) {
-        self.viewing.starts.lock().note(self.issued, showing);
+    pub fn note_start(&self, content: Content) {
+        self.viewing.starts.lock().info(self.issued, content);
     }
 }
 
-impl Drop for Ticket {
+impl Drop for ViewingGuard {
     fn drop(&mut self) {
         self.viewing.open_responses.fetch_sub(1, Relaxed);
     }

@@ -11,32 +11,32 @@ use shared::time::UnixTime;
 const MAX_STARTS: usize = 8;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Showing {
+pub enum Content {
     Film,
     Clip(TargetPath),
 }
 
 #[derive(Default)]
-pub struct Starts(BTreeMap<UnixTime, Showing>);
+pub struct Starts(BTreeMap<UnixTime, Content>);
 
 impl Starts {
     /// What a request must go on with. `None` for a new start. Players read the first bytes again with the link
     /// that they have, so that is none.
-    pub fn showing(&self, issued: UnixTime, is_from_first_byte: bool) -> Option<Showing> {
+    pub fn content(&self, issued: UnixTime, is_from_first_byte: bool) -> Option<Content> {
         if is_from_first_byte {
             return self.0.get(&issued).cloned();
         }
-        Some(self.0.range(..=issued).next_back().map_or(Showing::Film, |(_, showing)| showing.clone()))
+        Some(self.0.range(..=issued).next_back().map_or(Content::Film, |(_, content)| content.clone()))
     }
 
-    pub fn note(&mut self, issued: UnixTime, showing: Showing) {
-        self.0.insert(issued, showing);
+    pub fn info(&mut self, issued: UnixTime, content: Content) {
+        self.0.insert(issued, content);
         if self.0.len() > MAX_STARTS {
             self.0.pop_first();
         }
     }
 
     pub fn has_clip(&self) -> bool {
-        self.0.values().any(|showing| *showing != Showing::Film)
+        self.0.values().any(|content| *content != Content::Film)
     }
 }

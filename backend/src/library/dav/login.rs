@@ -1,4 +1,4 @@
-//! Who may use WebDAV: Basic authentication, with a brake on guessing.
+//! Who may use WebDAV: Basic authentication, with a limit on wrong passwords.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use shared::settings::Secret;
 const MAX_WRONG_TRIES: u32 = 20;
 
 /// How long after its last wrong try a client's count is forgotten.
-const PENALTY: Duration = Duration::from_secs(60);
+const LOCKOUT: Duration = Duration::from_secs(60);
 const MAX_CLIENTS: u64 = 10_000;
 
 pub struct Login {
@@ -25,7 +25,7 @@ pub struct Login {
 
 impl Login {
     pub fn new(username: &str, password: &Secret) -> Self {
-        let wrong_tries = Cache::builder().max_capacity(MAX_CLIENTS).time_to_live(PENALTY).build();
+        let wrong_tries = Cache::builder().max_capacity(MAX_CLIENTS).time_to_live(LOCKOUT).build();
         Self { pair: format!("{username}:{}", password.expose()).as_str().into(), wrong_tries }
     }
 
@@ -38,7 +38,7 @@ impl Login {
         if self.wrong_tries.get(&client).is_some_and(|tries| tries >= MAX_WRONG_TRIES) {
             let mut response =
                 serve::error(StatusCode::TOO_MANY_REQUESTS, "too many wrong passwords; wait a minute");
-            response.headers_mut().insert(header::RETRY_AFTER, PENALTY.as_secs().into());
+            response.headers_mut().insert(header::RETRY_AFTER, LOCKOUT.as_secs().into());
             return Err(response.into());
         }
         match authorization::basic_login(headers) {

@@ -17,9 +17,9 @@ use self::login::Login;
 use super::Library;
 use super::tree::Tree;
 use crate::admission::Admission;
+use crate::blocking::compute;
 use crate::error::{Error, Kind, Result};
-use crate::playback::Answer;
-use crate::respond::{self, Asked, Outlet, Wanted};
+use crate::respond::{self, Asked, LabelledResponse, Outlet, Wanted};
 use crate::source::Intent;
 
 const ROUTE: &str = "/dav";
@@ -76,9 +76,9 @@ impl Dav {
         split(request.uri().path(), &self.prefix).is_some() && !Admission::recognises(request.uri())
     }
 
-    pub async fn answer(&self, library: &Library, mut request: Request, peer: &Peer) -> Answer {
+    pub async fn answer(&self, library: &Library, mut request: Request, peer: &Peer) -> LabelledResponse {
         let tree = library.tree.load_full();
-        let monitor = &tree.storage.plant.monitor;
+        let monitor = &tree.storage.resources.monitor;
         if let Err(refusal) = self.login.admit(
             request.headers(),
             peer.client(request.headers(), &self.trusted_proxies),
@@ -105,10 +105,10 @@ impl Dav {
             Err(error) => return (serve::error(StatusCode::BAD_REQUEST, error), "denied"),
         };
         let root = self.prefix_for(before, &request, peer) + ROUTE;
-        match (Visit { tree: &tree, request: &request, peer, root, path: &path }).answer().await {
+        match (DavRequest { tree: &tree, request: &request, peer, root, path: &path }).answer().await {
             Ok(response) => (response, "webdav"),
             Err(error) => {
-                // Clients ask after desktop.ini and the like all day.
+                // Clients keep asking for files such as desktop.ini.
                 if error.kind != Kind::Missing {
                     monitor.failure(path, &error);
                 }
@@ -122,14 +122,15 @@ impl Dav {
         if !before.is_empty() {
             return format!("/{}", before.trim_start_matches('/'));
         }
-        let is_proxied = self.trusted_proxies.contains(peer.address.ip());
-        let forwarded = request.headers().get(FORWARDED_PREFIX).filter(|_| is_proxied);
+        if !self.trusted_proxies.contains(peer.address.ip()) {
+            return String::new();
+        }
+        let forwarded = request.headers().get(FORWARDED_PREFIX);
         let decoded =
             forwarded.map(|prefix| percent_encoding::percent_decode(prefix.as_bytes()).collect::<Vec<_>>());
         match decoded.and_then(|prefix| TargetPath::new(prefix).ok()) {
             Some(prefix) => href_of(&prefix),
-            None if is_proxied => self.prefix.clone(),
-            None => String::new(),
+            None => self.prefix.clone(),
         }
     }
 }
@@ -139,8 +140,8 @@ fn href_of(path: &TargetPath) -> String {
     path.segments().flat_map(|segment| ["/"].into_iter().chain(text::escape(segment))).collect()
 }
 
-/// A request that was let in.
-struct Visit<'a> {
+/// A request whose login was right.
+struct DavRequest<'a> {
     tree: &'a Tree,
     request: &'a Request,
     peer: &'a Peer,
@@ -149,7 +150,7 @@ struct Visit<'a> {
     path: &'a TargetPath,
 }
 
-impl Visit<'_> {
+impl DavRequest<'_> {
     async fn answer(&self) -> Result<Response> {
         let mut response = match self.request.method().as_str() {
             "GET" | "HEAD" => return self.get().await,
@@ -190,10 +191,11 @@ impl Visit<'_> {
             intent: Intent::Reading,
             accel_redirect: None,
         };
-        let outlet = Outlet::new(self.tree.storage.plant.monitor.clone(), self.peer, None);
+        let outlet = Outlet::new(self.tree.storage.resources.monitor.clone(), self.peer, None);
         let target = branch.target(&within)?;
         let mut response =
-            respond::respond_with(|wish| self.tree.storage.open_file(&target, wish), &asked, &outlet).await?;
+            respond::respond_with(|options| self.tree.storage.open_file(&target, options), &asked, &outlet)
+                .await?;
         // Whatever a source holds, it must not run on an origin that may be the media server's.
         response
             .headers_mut()
@@ -218,6 +220,5 @@ impl Visit<'_> {
 
 /// A folder can hold tens of thousands of entries.
 async fn render(page: impl FnOnce() -> askama::Result<Response> + Send + 'static) -> Result<Response> {
-    let rendered = tokio::task::spawn_blocking(page).await.ok().and_then(Result::ok);
-    rendered.ok_or_else(|| Error::new(Kind::Busy, "the page could not be made"))
+    compute(page).await.map_err(|_| Error::new(Kind::Busy, "the page could not be made"))
 }

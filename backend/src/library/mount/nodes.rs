@@ -19,7 +19,7 @@ pub fn number_of(path: &TargetPath, entry: &Entry) -> INodeNo {
     let mut hash = Sha256::new().chain_update(path).chain_update([0]);
     if entry.is_file() {
         hash.update([entry.size, entry.modified.millis()].map(u64::to_be_bytes).as_flattened());
-        hash.update(entry.origin.as_deref().unwrap_or_default());
+        hash.update(entry.provider_id.as_deref().unwrap_or_default());
     }
     // Some programs keep inode numbers in signed integers, and 0 and 1 are taken.
     INodeNo((u64::from_be_bytes(*hash.finalize().first_chunk().expect("a digest has 32 bytes")) >> 1).max(2))

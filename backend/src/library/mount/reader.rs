@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 
 use crate::error::{Error, Kind, Result};
-use crate::source::{Delivery, Part, Parts, Source};
+use crate::source::{ByteSource, Delivery, Part, Parts};
 
 /// A read this far before or behind the stream's position is still served by it. It bounds a handle's memory.
 const REACH: u64 = 1 << 20;
@@ -18,7 +18,7 @@ const REACH: u64 = 1 << 20;
 const FAILURE_LIFE: Duration = Duration::from_secs(5);
 
 pub struct Reader {
-    source: Arc<dyn Source>,
+    source: Arc<dyn ByteSource>,
     length: u64,
     stream: Option<Parts>,
     /// What the stream gave last, and where that lies. The stream goes on at its end.
@@ -29,7 +29,7 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn new(source: Arc<dyn Source>, length: u64) -> Self {
+    pub fn new(source: Arc<dyn ByteSource>, length: u64) -> Self {
         Self { source, length, stream: None, held: VecDeque::new(), held_range: 0..0, failure: None }
     }
 
@@ -109,7 +109,7 @@ mod tests {
         streams: AtomicUsize,
     }
 
-    impl Source for InMemory {
+    impl ByteSource for InMemory {
         fn meta(&self) -> &Meta {
             &self.meta
         }

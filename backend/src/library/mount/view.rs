@@ -17,7 +17,7 @@ use super::reader::Reader;
 use crate::error::{Error, Kind};
 use crate::library::tree::Tree;
 use crate::listing::Entry;
-use crate::source::{FirstBytes, Intent, Wish};
+use crate::source::{FirstBytes, Intent, OpenOptions};
 
 /// Open files, and apart from those open folders.
 const MAX_HANDLES: usize = 1024;
@@ -103,7 +103,7 @@ impl View {
 
     /// A listed file that cannot be read is an I/O error whatever the cause, which goes to the log.
     fn failed(&self, path: &TargetPath, error: &Error) -> Errno {
-        self.tree.load().storage.plant.monitor.failure(path, error);
+        self.tree.load().storage.resources.monitor.failure(path, error);
         Errno::EIO
     }
 
@@ -142,8 +142,8 @@ impl View {
         if tree.entry(&path).await.map_err(errno)? != entry {
             return Err(Errno::ESTALE);
         }
-        let wish = Wish { intent: Intent::Reading, first: FirstBytes::ALL };
-        let source = match tree.storage.open_file(&branch.target(&within).map_err(errno)?, wish).await {
+        let options = OpenOptions { intent: Intent::Reading, first: FirstBytes::ALL };
+        let source = match tree.storage.open_file(&branch.target(&within).map_err(errno)?, options).await {
             Ok(source) => Some(source),
             Err(_) if entry.size == 0 => None,
             Err(error) => return Err(self.failed(&path, &error)),
@@ -153,7 +153,7 @@ impl View {
             let size = meta.length.ok_or_else(unknown)?;
             if size != entry.size {
                 let modified = meta.modified.as_ref().map_or(entry.modified, |modified| modified.time.into());
-                branch.shelf.correct(&within, Entry { size, modified, ..entry });
+                branch.source_index.correct(&within, Entry { size, modified, ..entry });
                 return Err(Errno::ESTALE);
             }
         }
@@ -185,7 +185,7 @@ impl View {
         if branch.source.allow_delete != Some(true) || within.is_root() {
             return Err(Errno::EROFS);
         }
-        branch.shelf.delete(&within, is_folder).await?;
+        branch.source_index.delete(&within, is_folder).await?;
         tracing::info!(?path, "deleted through the mount");
         Ok(())
     }

@@ -14,15 +14,14 @@ use shared::media_type::{self, Kind};
 use shared::paths::TargetPath;
 use shared::{files, strm};
 
-use super::{Change, Pass, Summary};
-use crate::library::Progress;
+use super::{Change, Pass, Progress, Summary};
 
 /// Longer than any link.
 const MAX_OWN_BYTES: u64 = 16 * 1024;
 
 const ENDING: &[u8] = b".strm";
 
-/// The video's own extension stays, so that `a.mkv` and `a.mp4` do not meet.
+/// The video's own extension stays, so that `a.mkv` and `a.mp4` get different names.
 fn strm_for(path: &TargetPath) -> Option<TargetPath> {
     let name = path.file_name();
     if media_type::is_strm(&name) {
@@ -65,13 +64,17 @@ impl Pass {
             }
             (self.progress)(Progress::Done);
         }
-        for folder in self.standing_folders().filter(|_| !self.options.dry_run) {
-            if let Err(error) = fs::create_dir_all(self.on_disk(&folder)) {
+        for folder in self.standing_folders() {
+            if !self.options.dry_run
+                && let Err(error) = fs::create_dir_all(self.on_disk(&folder))
+            {
                 summary.report("Library.strmDir", error);
             }
         }
         let mut folders = vec![TargetPath::default()];
-        while let Some(folder) = folders.pop().filter(|_| !self.abandoned.is_cancelled()) {
+        while !self.abandoned.is_cancelled()
+            && let Some(folder) = folders.pop()
+        {
             match self.sweep(&folder, &wanted, &mut summary) {
                 Ok(inner) => folders.extend(inner),
                 // There is nothing of ours where we cannot look.

@@ -1,6 +1,7 @@
 //! The strm export: a library link in a small file for each video.
 
 mod links;
+mod options;
 mod subtitles;
 mod summary;
 
@@ -18,9 +19,9 @@ use shared::paths::TargetPath;
 use shared::settings::Settings;
 use tokio_util::sync::CancellationToken;
 
+pub use self::options::{OnProgress, Progress, SyncOptions};
 pub use self::summary::{Change, Summary};
 use super::rescan::Rescan;
-use super::sync::{OnProgress, SyncOptions};
 use super::tree::Branch;
 use crate::listing::{Listing, folders_above};
 use crate::storage::Storage;
@@ -45,9 +46,9 @@ struct Pass {
     listing: Arc<Listing>,
     options: SyncOptions,
     progress: OnProgress,
-    /// A listing with no file at all may be an outage that met a lost state folder.
+    /// False for a listing with no file at all. That may be an outage, just after the state folder was lost.
     may_remove: bool,
-    /// Blocking work cannot be aborted, so it looks here.
+    /// Blocking work cannot be aborted, so it checks this.
     abandoned: CancellationToken,
 }
 
@@ -70,24 +71,24 @@ impl Export {
         }))
     }
 
-    /// Exports the kept listing, under its lock so that two processes take turns. A dry run brings its own.
+    /// Exports the stored listing under its lock, so that two processes do not export at once. A dry run passes its own.
     pub async fn run(
         self: &Arc<Self>,
         own: Option<Arc<Listing>>,
         options: SyncOptions,
         progress: OnProgress,
     ) -> Summary {
-        let kept = &self.branch.shelf.kept;
-        let (_turn, listing) = match own {
+        let store = &self.branch.source_index.store;
+        let (_lock, listing) = match own {
             Some(listing) => (None, listing),
-            None => (Some(kept.take_turn().await), kept.current().await),
+            None => (Some(store.lock_for_writing().await), store.current().await),
         };
-        let rescan = match self.rescan.as_ref().filter(|_| !options.dry_run) {
-            Some(rescan) => Some((rescan, rescan.begin().await)),
-            None => None,
+        let rescan = match &self.rescan {
+            Some(rescan) if !options.dry_run => Some((rescan, rescan.begin().await)),
+            _ => None,
         };
-        let (may_remove, abandoned) =
-            (options.allow_empty || listing.files().next().is_some(), CancellationToken::new());
+        let may_remove = options.allow_empty || listing.files().next().is_some();
+        let abandoned = CancellationToken::new();
         let _unless_finished = abandoned.clone().drop_guard();
         let pass = Arc::new(Pass { export: self.clone(), listing, options, progress, may_remove, abandoned });
         let mut summary = Summary::default();
@@ -112,7 +113,8 @@ impl Pass {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let (lane, this) = (self.export.storage.plant.lanes.of(&self.export.strm_dir), self.clone());
+        let lane = self.export.storage.resources.lanes.of(&self.export.strm_dir);
+        let this = self.clone();
         lane.run(move || Ok(work(&this))).await?
     }
 
@@ -163,7 +165,7 @@ impl Pass {
         names.filter_map(|name| name.parse().ok())
     }
 
-    /// Whether a file of ours that the listing does not call for can be taken to be stale.
+    /// Whether a file of ours that the listing does not need is surely stale.
     fn is_stale(&self, path: &TargetPath) -> bool {
         self.may_remove && self.listing.is_sure_of(path)
     }

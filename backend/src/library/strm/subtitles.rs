@@ -14,18 +14,16 @@ use shared::paths::TargetPath;
 use shared::time::UnixTime;
 use shared::{files, text};
 
-use super::{Change, Pass, Summary};
+use super::{Change, Pass, Progress, Summary};
 use crate::error::{self, Error};
-use crate::library::Progress;
 use crate::listing::{Entry, Listing};
-use crate::source::{FirstBytes, Intent, Wish, read_bytes};
+use crate::retry::FailureStreak;
+use crate::source::{FirstBytes, Intent, OpenOptions, read_bytes};
 
 /// Picture subtitles run to tens of megabytes.
 const MAX_SUBTITLE_BYTES: u64 = 128 << 20;
 const MAX_RECORD_BYTES: usize = 256 << 20;
-
-/// After so many in a row the source is down, and the rest wait for the next pass.
-const MAX_FAILURES: usize = 3;
+const MAX_FAILURES_IN_A_ROW: usize = 3;
 
 const RECORD_FILE: &str = "subtitles";
 const RECORD_HEADING: &str = "reelgate-subtitles 1";
@@ -60,7 +58,7 @@ fn subtitles(listing: &Listing) -> Vec<(&TargetPath, &Entry, TargetPath)> {
 }
 
 /// A fault of one file alone comes back in every pass, and must not hold up the files after it.
-fn is_outage(error: &io::Error) -> bool {
+fn affects_other_files(error: &io::Error) -> bool {
     use error::Kind::{Busy, TimedOut, Upstream};
     let cause = error.get_ref().and_then(|cause| cause.downcast_ref::<Error>());
     cause.is_some_and(|cause| matches!(cause.kind, Busy | TimedOut | Upstream))
@@ -70,14 +68,18 @@ impl Pass {
     pub(super) async fn copy_subtitles(self: &Arc<Self>) -> io::Result<Summary> {
         let (mut summary, copies) = self.blocking(Self::plan_subtitles).await?;
         (self.progress)(Progress::Found(copies.len() as u64));
-        let mut failures = 0;
+        let mut streak = FailureStreak::new(MAX_FAILURES_IN_A_ROW);
         for copy in copies {
-            let (shown, change) = (self.shown(&copy.path), copy.change);
+            let shown = self.shown(&copy.path);
+            let change = copy.change;
             let copied = if self.options.dry_run { Ok(()) } else { self.copy(copy).await };
-            failures = if copied.as_ref().is_err_and(is_outage) { failures + 1 } else { 0 };
+            match &copied {
+                Err(error) if affects_other_files(error) => streak.add_failure(),
+                _ => streak.reset(),
+            }
             summary.count(shown, copied.map(|()| Some(change)));
             (self.progress)(Progress::Done);
-            if failures == MAX_FAILURES {
+            if streak.is_outage() {
                 break;
             }
         }
@@ -85,8 +87,8 @@ impl Pass {
     }
 
     async fn copy(self: &Arc<Self>, Copy { original, entry, path, .. }: Copy) -> io::Result<()> {
-        let wish = Wish { intent: Intent::Background, first: FirstBytes::ALL };
-        let file = self.export.storage.open_file(&self.export.branch.target(&original)?, wish).await?;
+        let options = OpenOptions { intent: Intent::Background, first: FirstBytes::ALL };
+        let file = self.export.storage.open_file(&self.export.branch.target(&original)?, options).await?;
         if file.meta().length != Some(entry.size) {
             return Err(io::Error::other("its size is not the listed one"));
         }
@@ -96,8 +98,10 @@ impl Pass {
 
     /// Removes stale copies, and records those that are to be made.
     fn plan_subtitles(&self) -> io::Result<(Summary, Vec<Copy>)> {
-        let (mut summary, mut copies) = (Summary::default(), Vec::new());
-        let (earlier, mut record) = (self.read_record()?, Record::new());
+        let mut summary = Summary::default();
+        let mut copies = Vec::new();
+        let earlier = self.read_record()?;
+        let mut record = Record::new();
         let mut wanted = BTreeSet::new();
         for (original, entry, path) in subtitles(&self.listing) {
             if !wanted.insert(path.clone()) {
@@ -124,7 +128,9 @@ impl Pass {
         {
             if !wanted.contains(path) && self.is_stale(path) {
                 let removed = self.remove(path).map(|()| Some(Change::Removed));
-                record.extend(removed.is_err().then(|| (path.clone(), *time)));
+                if removed.is_err() {
+                    record.insert((path.clone(), *time));
+                }
                 summary.count(self.shown(path), removed);
             } else {
                 record.insert((path.clone(), *time));

@@ -12,9 +12,10 @@ use shared::settings::{BaseUrl, Secret, SourceSettings};
 use shared::text;
 use tokio::time::Instant;
 
+use crate::blocking::compute;
 use crate::error::{Error, Kind, Result, Retry};
 use crate::listing::MAX_ENTRIES;
-use crate::providers::Lease;
+use crate::providers::DownloadLink;
 use crate::providers::api::{self, Reply};
 
 const API_URL: &str = "https://api.torbox.app/v1/api";
@@ -159,9 +160,9 @@ fn data_of<T: DeserializeOwned>(reply: &Reply) -> Result<Option<T>> {
 
 /// When the calls of the last minute were made.
 #[derive(Default)]
-struct Pace(Mutex<VecDeque<Instant>>);
+struct RateLimiter(Mutex<VecDeque<Instant>>);
 
-impl Pace {
+impl RateLimiter {
     /// Waits until fewer than `most` calls lie within the window, and counts one.
     async fn admit(&self, most: usize) {
         while let Some(free_at) = self.try_admit(most) {
@@ -187,7 +188,7 @@ pub struct Api {
     pub url: String,
     search_url: String,
     key: Secret,
-    pace: Pace,
+    limiter: RateLimiter,
 }
 
 impl Api {
@@ -199,14 +200,14 @@ impl Api {
             url,
             search_url,
             key: settings.api_key.clone().unwrap_or_default(),
-            pace: Pace::default(),
+            limiter: RateLimiter::default(),
         }
     }
 
     async fn get<T: DeserializeOwned + Send + 'static>(&self, url: &str) -> Result<Option<T>> {
-        self.pace.admit(CALLS_FOR_LISTING).await;
+        self.limiter.admit(CALLS_FOR_LISTING).await;
         let reply = api::send("TorBox", self.client.get(url).bearer_auth(self.key.expose())).await?;
-        api::aside(move || data_of(&reply)).await?
+        compute(move || data_of(&reply)).await
     }
 
     pub async fn check_key(&self) -> Result<()> {
@@ -225,12 +226,12 @@ impl Api {
                 self.url,
                 group.route()
             );
-            let page: Vec<Download> = api::patiently(|| self.get(&url)).await?.unwrap_or_default();
+            let page: Vec<Download> = api::with_retries(|| self.get(&url)).await?.unwrap_or_default();
             let (listed, before) = (page.len(), downloads.len());
             files += page.iter().flat_map(|download| &download.files).map(Vec::len).sum::<usize>();
             downloads.extend(page.into_iter().filter(|download| seen.insert(download.id)));
             if (offset > 0 && listed == 0) || (listed >= PAGE_ITEMS && downloads.len() == before) {
-                return Err(Error::passing("TorBox's list broke off before its end"));
+                return Err(Error::temporary("TorBox's list broke off before its end"));
             }
             if listed < PAGE_ITEMS {
                 return Ok(downloads);
@@ -242,22 +243,22 @@ impl Api {
         Err(Error::new(Kind::Upstream, format_args!("TorBox lists more than {MAX_ENTRIES} files")))
     }
 
-    /// Whether TorBox says in so many words that a download does not exist.
-    pub async fn denies(&self, group: Group, download: u64) -> bool {
+    /// Whether TorBox says clearly that a download does not exist.
+    pub async fn confirms_deleted(&self, group: Group, download: u64) -> bool {
         let url = format!("{}/{}/mylist?id={download}&bypass_cache=true", self.url, group.route());
         self.get::<IgnoredAny>(&url).await.is_err_and(|error| error.kind == Kind::Missing)
     }
 
     pub async fn search(&self, query: &str) -> Result<Option<Title>> {
         let url = format!("{}/meta/search/{}?type=file", self.search_url, text::escape(query));
-        match api::patiently(|| self.get::<Vec<Title>>(&url)).await {
+        match api::with_retries(|| self.get::<Vec<Title>>(&url)).await {
             Err(error) if error.kind == Kind::Missing => Ok(None),
             found => Ok(found?.into_iter().flatten().next()),
         }
     }
 
-    pub async fn link(&self, id: FileId) -> Result<Lease> {
-        self.pace.admit(CALLS_FOR_LINKS).await;
+    pub async fn link(&self, id: FileId) -> Result<DownloadLink> {
+        self.limiter.admit(CALLS_FOR_LINKS).await;
         let (route, word, key) = (id.group.route(), id.group.word(), text::escape(self.key.expose()));
         let url = format!(
             "{}/{route}/requestdl?token={key}&{word}_id={}&file_id={}",
@@ -266,9 +267,9 @@ impl Api {
         let reply = api::send("TorBox", self.client.get(url)).await?;
         let redirect = reply.headers.get(http::header::LOCATION).filter(|_| reply.status.is_redirection());
         match redirect.and_then(|location| location.to_str().ok()) {
-            Some(location) => reply.lease(location, LINK_LIFE),
-            None => reply.lease(
-                &data_of::<String>(&reply)?.ok_or_else(|| Error::passing("TorBox gave no link"))?,
+            Some(location) => reply.download_link(location, LINK_LIFE),
+            None => reply.download_link(
+                &data_of::<String>(&reply)?.ok_or_else(|| Error::temporary("TorBox gave no link"))?,
                 LINK_LIFE,
             ),
         }
@@ -281,10 +282,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn no_minute_holds_more_calls_than_torbox_allows_and_links_go_first() {
-        let (pace, start) = (Pace::default(), Instant::now());
+        let (limiter, start) = (RateLimiter::default(), Instant::now());
         let mut times = Vec::new();
         for most in [[CALLS_FOR_LISTING; 200].as_slice(), &[CALLS_FOR_LINKS; 800]].concat() {
-            pace.admit(most).await;
+            limiter.admit(most).await;
             times.push(start.elapsed());
         }
         assert_eq!(times[CALLS_FOR_LINKS - 1], Duration::ZERO);

@@ -7,7 +7,7 @@ use shared::time::UnixTime;
 
 use super::api::{Download, File, FileId, Group, Title};
 use super::guess::{Guess, plain_title};
-use super::paths::Paths;
+use super::paths::{Paths, split_extension};
 use crate::listing::Entry;
 use crate::providers::api::parse_time;
 
@@ -50,11 +50,6 @@ pub struct Member {
     name: String,
     guess: Box<Guess>,
     found: Option<Title>,
-}
-
-/// The extension keeps its dot, and is empty if there is none.
-pub fn split_extension(name: &str) -> (&str, &str) {
-    name.split_at(name.len() - media_type::extension(name).map_or(0, |extension| extension.len() + 1))
 }
 
 impl Member {
@@ -115,7 +110,7 @@ impl Release {
             let Some(release) = self.name.as_deref().filter(|_| naming.layout == Layout::Sorted) else {
                 continue;
             };
-            // A file called `01.mkv` or `abc-x264.mkv` says little, so the folders around it speak for it.
+            // A file called `01.mkv` or `abc-x264.mkv` says little, so the names of its folders are parsed too.
             let says_enough = member.guess.year.is_some() || !member.guess.seasons.is_empty();
             if member.guess.title.is_none() || !says_enough {
                 let inner =
@@ -144,17 +139,17 @@ impl Release {
             if member.path.is_none() {
                 let beside =
                     (!member.is_video && naming.layout != Layout::Raw).then(|| self.beside_its_video(member));
-                let wish = beside.flatten().unwrap_or_else(|| self.wish(member, naming));
+                let preferred_path = beside.flatten().unwrap_or_else(|| self.preferred_path(member, naming));
                 let entry = Entry {
-                    origin: Some(member.id.to_string().into()),
+                    provider_id: Some(member.id.to_string().into()),
                     ..Entry::file(member.size, self.created)
                 };
-                self.members[index].path = Some(paths.claim(&wish, entry));
+                self.members[index].path = Some(paths.claim(&preferred_path, entry));
             }
         }
     }
 
-    fn wish(&self, member: &Member, naming: Naming) -> String {
+    fn preferred_path(&self, member: &Member, naming: Naming) -> String {
         let Member { name, guess, .. } = member;
         let found = member.found.as_ref().and_then(|found| {
             let title = Some(plain_title(found.title.as_deref()?)).filter(|title| !title.is_empty())?;

@@ -13,7 +13,7 @@ fn lay_out(layout: Layout, release: &str, files: &[&str]) -> Vec<String> {
     release.place(naming, &mut paths);
     let listing = paths.into_listing(naming);
     let mut placed: Vec<_> =
-        listing.files().map(|(path, entry)| (entry.origin.clone(), path.to_string())).collect();
+        listing.files().map(|(path, entry)| (entry.provider_id.clone(), path.to_string())).collect();
     placed.sort();
     placed.into_iter().map(|(_, path)| path).collect()
 }

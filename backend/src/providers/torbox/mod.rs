@@ -16,73 +16,80 @@ use shared::settings::{Layout, SourceSettings};
 use self::api::{Api, Download, FileId, Group, Title};
 use self::layout::{Naming, Release};
 use self::paths::Paths;
-use super::api::aside;
-use super::{Lease, Provider};
+use super::{DownloadLink, Provider};
+use crate::blocking::compute;
 use crate::error::{Error, Kind, Result};
-use crate::listing::{self, Entry, EntryKind, Kept, Listing, Survey};
+use crate::listing::{self, Entry, EntryKind, Lister, Listing, ListingStore, Scan};
+use crate::retry::FailureStreak;
 
-/// How many downloads of a group that lists as empty are asked after, one by one, in a refresh.
-const MAX_ENQUIRIES: usize = 20;
+/// How many downloads of a group that lists as empty are looked up one by one in a refresh.
+const MAX_SINGLE_LOOKUPS: usize = 20;
 
-/// After so many in a row the search is down, and the other downloads wait for the next refresh.
-const MAX_SEARCH_FAILURES: usize = 5;
+const MAX_SEARCH_FAILURES_IN_A_ROW: usize = 5;
 
 pub struct TorBox {
-    subject: String,
+    source_identity: String,
     api: Api,
     naming: Naming,
-    kept: Arc<Kept>,
+    store: Arc<ListingStore>,
 }
 
-/// What a refresh has learnt of one group.
+/// What a refresh has found in one group.
 #[derive(Default)]
-struct Sighting {
+struct GroupListing {
     downloads: Vec<Download>,
-    /// Downloads that were listed before and cannot be taken to be gone.
-    in_doubt: HashSet<u64>,
+    /// Downloads that were listed before and may still exist.
+    unconfirmed: HashSet<u64>,
     problem: Option<Error>,
     is_beyond_plan: bool,
 }
 
 fn id_of(entry: &Entry) -> Option<FileId> {
-    FileId::parse(entry.origin.as_deref()?)
+    FileId::parse(entry.provider_id.as_deref()?)
 }
 
 impl TorBox {
-    pub fn new(client: reqwest::Client, settings: &SourceSettings, kept: Arc<Kept>) -> Self {
+    pub fn new(client: reqwest::Client, settings: &SourceSettings, store: Arc<ListingStore>) -> Self {
         let layout = settings.layout.unwrap_or_default();
         let naming = Naming { layout, searches: settings.metadata == Some(true) && layout != Layout::Raw };
-        Self { subject: super::subject(settings), api: Api::new(client, settings), naming, kept }
+        Self {
+            source_identity: super::source_identity(settings),
+            api: Api::new(client, settings),
+            naming,
+            store,
+        }
     }
 
     async fn find(&self, path: &TargetPath) -> Result<(FileId, u64)> {
         let found = |listing: &Listing| listing.get(path).and_then(|entry| Some((id_of(entry)?, entry.size)));
-        if let Some(found) = found(&*self.kept.current().await) {
+        if let Some(found) = found(&*self.store.current().await) {
             return Ok(found);
         }
         // A sync beside this process may have written a strm file for it a moment ago.
-        self.kept.catch_up().await;
-        let listing = self.kept.settled().await;
+        self.store.reload_if_changed().await;
+        let listing = self.store.current_or_first().await;
         found(&listing).ok_or_else(|| match listing.is_sure_of(path) {
             true => Error::new(Kind::Missing, "TorBox's listing has no such file"),
             false => Error::new(Kind::Upstream, "TorBox could not be listed yet"),
         })
     }
 
-    /// A download counts as gone only on second evidence: a list can skip one that moves between pages.
-    async fn sight(&self, group: Group, earlier: &Listing, allow_empty: bool) -> Sighting {
+    /// A download counts as gone only when a second call agrees, because a list can skip one that moves between pages.
+    async fn list_group(&self, group: Group, earlier: &Listing, allow_empty: bool) -> GroupListing {
         let known = earlier.files().filter_map(|(_, entry)| id_of(entry)).filter(|id| id.group == group);
         let mut missing: BTreeSet<u64> = known.map(|id| id.download).collect();
-        let mut sighting = Sighting::default();
+        let mut group_listing = GroupListing::default();
         for _ in 0..2 {
             let listed = match self.api.downloads(group).await {
                 Ok(listed) => listed,
                 Err(error) => {
-                    sighting.is_beyond_plan = error.kind == Kind::Forbidden;
-                    if !(sighting.is_beyond_plan && allow_empty) {
-                        sighting.in_doubt.extend(missing);
+                    group_listing.is_beyond_plan = error.kind == Kind::Forbidden;
+                    if !(group_listing.is_beyond_plan && allow_empty) {
+                        group_listing.unconfirmed.extend(missing);
                     }
-                    sighting.problem = Some(error).filter(|_| !sighting.is_beyond_plan);
+                    if !group_listing.is_beyond_plan {
+                        group_listing.problem = Some(error);
+                    }
                     break;
                 }
             };
@@ -90,16 +97,18 @@ impl TorBox {
             for download in listed {
                 let was_known = missing.remove(&download.id);
                 if download.is_ready() && download.files.as_ref().is_none_or(Vec::is_empty) {
-                    sighting.in_doubt.extend(was_known.then_some(download.id));
+                    if was_known {
+                        group_listing.unconfirmed.insert(download.id);
+                    }
                 } else if download.is_ready() {
-                    sighting.downloads.push(download);
+                    group_listing.downloads.push(download);
                 }
             }
             if is_empty && !allow_empty {
                 for (asked, id) in missing.into_iter().enumerate() {
-                    if asked >= MAX_ENQUIRIES || !self.api.denies(group, id).await {
-                        sighting.in_doubt.insert(id);
-                        sighting.problem = Some(listing::suddenly_empty());
+                    if asked >= MAX_SINGLE_LOOKUPS || !self.api.confirms_deleted(group, id).await {
+                        group_listing.unconfirmed.insert(id);
+                        group_listing.problem = Some(listing::suddenly_empty());
                     }
                 }
                 break;
@@ -108,28 +117,30 @@ impl TorBox {
                 break;
             }
         }
-        sighting.downloads.sort_by_key(|download| download.id);
-        sighting.downloads.dedup_by_key(|download| download.id);
+        group_listing.downloads.sort_by_key(|download| download.id);
+        group_listing.downloads.dedup_by_key(|download| download.id);
         // The second listing may have brought the files that the first left out.
-        for download in &sighting.downloads {
-            sighting.in_doubt.remove(&download.id);
+        for download in &group_listing.downloads {
+            group_listing.unconfirmed.remove(&download.id);
         }
-        sighting
+        group_listing
     }
 
-    /// Returns the releases whose search was answered, in their order. A path is for good, so the others wait.
-    async fn look_up_titles(&self, releases: Vec<Release>, survey: &mut Survey) -> Vec<Release> {
-        let (mut found, mut answered, mut failures) = (HashMap::new(), Vec::new(), 0);
+    /// Returns the releases whose search was answered, in their order. A path never changes later, so the others wait.
+    async fn look_up_titles(&self, releases: Vec<Release>, scan: &mut Scan) -> Vec<Release> {
+        let mut found = HashMap::new();
+        let mut answered = Vec::new();
+        let mut streak = FailureStreak::new(MAX_SEARCH_FAILURES_IN_A_ROW);
         // Newest first, so that old names that the search always refuses hold up no new download.
         for mut release in releases.into_iter().rev() {
             let Err(error) = self.look_up(&mut release, &mut found).await else {
                 answered.push(release);
-                failures = 0;
+                streak.reset();
                 continue;
             };
-            survey.report("the metadata search", &error);
-            failures += 1;
-            if failures == MAX_SEARCH_FAILURES || error.retry_after.is_some() {
+            scan.report("the metadata search", &error);
+            streak.add_failure();
+            if streak.is_outage() || error.retry_after.is_some() {
                 break;
             }
         }
@@ -153,52 +164,57 @@ impl TorBox {
 impl Provider for TorBox {
     async fn identity(&self, path: &TargetPath) -> Result<String> {
         let (id, size) = self.find(path).await?;
-        Ok(format!("{}\0{}\0{id}\0{size}", self.subject, self.api.url))
+        Ok(format!("{}\0{}\0{id}\0{size}", self.source_identity, self.api.url))
     }
 
-    async fn link(&self, path: &TargetPath) -> Result<Lease> {
+    async fn link(&self, path: &TargetPath) -> Result<DownloadLink> {
         self.api.link(self.find(path).await?.0).await
     }
+}
 
-    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Survey> {
-        let mut sightings = join_all(Group::ALL.map(|group| self.sight(group, earlier, allow_empty))).await;
-        if sightings.iter().all(|sighting| sighting.is_beyond_plan) {
+#[async_trait]
+impl Lister for TorBox {
+    async fn list(&self, earlier: &Arc<Listing>, allow_empty: bool) -> Result<Scan> {
+        let mut group_listings =
+            join_all(Group::ALL.map(|group| self.list_group(group, earlier, allow_empty))).await;
+        if group_listings.iter().all(|group_listing| group_listing.is_beyond_plan) {
             return Err(Error::new(
                 Kind::Forbidden,
                 "the TorBox plan covers no listing; it may have run out",
             ));
         }
-        let problems: Vec<_> = sightings.iter_mut().map(|sighting| sighting.problem.take()).collect();
+        let problems: Vec<_> =
+            group_listings.iter_mut().map(|group_listing| group_listing.problem.take()).collect();
         if let [Some(first), Some(_), Some(_)] = &problems[..] {
             return Err(first.clone());
         }
-        let mut survey = Survey::default();
+        let mut scan = Scan::default();
         for (group, problem) in Group::ALL.into_iter().zip(&problems) {
             problem
                 .iter()
-                .for_each(|problem| survey.report(format_args!("the {} list", group.word()), problem));
+                .for_each(|problem| scan.report(format_args!("the {} list", group.word()), problem));
         }
-        let (naming, known) = (self.naming, earlier.clone());
-        let (mut paths, mut releases) = aside(move || carry_over(naming, &known, sightings)).await?;
+        let naming = self.naming;
+        let known = earlier.clone();
+        let (mut paths, mut releases) = compute(move || carry_over(naming, &known, group_listings)).await;
         if naming.searches {
-            releases = self.look_up_titles(releases, &mut survey).await;
+            releases = self.look_up_titles(releases, &mut scan).await;
         }
         let root = TargetPath::default();
         let is_renaming = !earlier.is_empty() && earlier.naming != naming.word();
-        if is_renaming && !survey.problems.is_empty() {
-            return Err(survey.problems.swap_remove(0));
+        if is_renaming && !scan.problems.is_empty() {
+            return Err(scan.problems.swap_remove(0));
         }
-        survey.listing = aside(move || {
+        scan.listing = compute(move || {
             releases.into_iter().for_each(|release| release.place(naming, &mut paths));
-            paths.into_listing(naming)
+            paths.into_listing(naming.layout, naming.word())
         })
-        .await?;
-        if !survey.problems.is_empty() && earlier.get(&root).is_none_or(|root| root.kind == EntryKind::Unread)
-        {
-            let modified = survey.listing.get(&root).map(|root| root.modified).unwrap_or_default();
-            survey.listing.insert(root, Entry { kind: EntryKind::Unread, ..Entry::folder(modified) });
+        .await;
+        if !scan.problems.is_empty() && earlier.get(&root).is_none_or(|root| root.kind == EntryKind::Unread) {
+            let modified = scan.listing.get(&root).map(|root| root.modified).unwrap_or_default();
+            scan.listing.insert(root, Entry { kind: EntryKind::Unread, ..Entry::folder(modified) });
         }
-        Ok(survey)
+        Ok(scan)
     }
 
     async fn check(&self) -> Result<()> {
@@ -207,20 +223,21 @@ impl Provider for TorBox {
 }
 
 /// Gives each known file the path that it had, and returns the downloads that have new files, oldest first.
-fn carry_over(naming: Naming, earlier: &Listing, sightings: Vec<Sighting>) -> (Paths, Vec<Release>) {
+fn carry_over(naming: Naming, earlier: &Listing, group_listings: Vec<GroupListing>) -> (Paths, Vec<Release>) {
     let mut paths = Paths::default();
     let mut known = HashMap::new();
-    for (path, entry) in earlier.files().filter(|_| earlier.naming == naming.word()) {
+    let has_same_naming = earlier.naming == naming.word();
+    for (path, entry) in has_same_naming.then(|| earlier.files()).into_iter().flatten() {
         let Some(id) = id_of(entry) else { continue };
-        if sightings[id.group as usize].in_doubt.contains(&id.download) {
+        if group_listings[id.group as usize].unconfirmed.contains(&id.download) {
             paths.keep(path.clone(), entry.clone());
         } else {
             known.insert(id, (path, entry));
         }
     }
     let mut releases = Vec::new();
-    for (group, sighting) in Group::ALL.into_iter().zip(sightings) {
-        for download in sighting.downloads {
+    for (group, group_listing) in Group::ALL.into_iter().zip(group_listings) {
+        for download in group_listing.downloads {
             let mut release = Release::of(group, download);
             for member in &mut release.members {
                 if let Some(&(path, entry)) = known.get(&member.id) {

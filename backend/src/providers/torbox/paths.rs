@@ -1,12 +1,13 @@
-//! Turning wished-for names into paths that stay in the tree, fit a file system and are each one file's.
+//! Turning preferred names into paths that stay in the tree, fit a file system and are each one file's.
 
 use std::collections::HashSet;
 
+use shared::media_type;
 use shared::paths::TargetPath;
+use shared::settings::Layout;
 use shared::time::UnixTime;
 use unicode_normalization::UnicodeNormalization;
 
-use super::layout::{Naming, split_extension};
 use crate::listing::{Entry, Listing, folders_above};
 
 /// Leaves room for `.strm` within the usual limit of 255.
@@ -44,20 +45,20 @@ impl Paths {
         self.listing.insert_with_folders(path, entry);
     }
 
-    /// Gives a new file the path that it wishes for, or the nearest that is safe and free.
-    pub fn claim(&mut self, wish: &str, entry: Entry) -> TargetPath {
-        let origin = entry.origin.as_deref().unwrap_or_default();
+    /// Gives a new file its preferred path, or the nearest that is safe and free.
+    pub fn claim(&mut self, preferred_path: &str, entry: Entry) -> TargetPath {
+        let provider_id = entry.provider_id.as_deref().unwrap_or_default();
         let mut names: Vec<_> =
-            wish.split('/').filter(|name| !matches!(name.trim(), "" | "." | "..")).collect();
-        let file = names.pop().unwrap_or(origin);
+            preferred_path.split('/').filter(|name| !matches!(name.trim(), "" | "." | "..")).collect();
+        let file = names.pop().unwrap_or(provider_id);
         names.truncate(MAX_SEGMENTS - 1);
         let mut path = String::new();
         for (name, is_file) in names.into_iter().map(|name| (name, false)).chain([(file, true)]) {
             let name = name.replace(|c: char| c.is_control() || c == '\\', "_");
             let marks = (0..).map(|attempt| match attempt {
                 0 => String::new(),
-                1 => format!(" [{origin}]"),
-                _ => format!(" [{origin}-{attempt}]"),
+                1 => format!(" [{provider_id}]"),
+                _ => format!(" [{provider_id}-{attempt}]"),
             });
             let is_free = |candidate: &String| {
                 let key = folded(candidate);
@@ -69,23 +70,28 @@ impl Paths {
                 !in_the_way && !self.files.contains(&key)
             };
             let free = marks.map(|mark| format!("{path}{}", fit(&name, &mark))).find(is_free);
-            path = free.expect("there is no end of marks") + "/";
+            path = free.expect("the list of marks is endless") + "/";
         }
         let path = TargetPath::new(path).expect("its names are plain, few and short");
         self.keep(path.clone(), entry);
         path
     }
 
-    pub fn into_listing(mut self, naming: Naming) -> Listing {
-        let standing = naming.layout.standing_folders().iter().filter_map(|name| name.parse().ok());
+    pub fn into_listing(mut self, layout: Layout, naming: &str) -> Listing {
+        let standing = layout.standing_folders().iter().filter_map(|name| name.parse().ok());
         for folder in standing.chain([TargetPath::default()]) {
             if self.listing.get(&folder).is_none() {
                 self.listing.insert_with_folders(folder, Entry::folder(UnixTime::default()));
             }
         }
-        self.listing.naming = naming.word().to_owned();
+        self.listing.naming = naming.to_owned();
         self.listing
     }
+}
+
+/// The extension keeps its dot, and is empty if there is none.
+pub fn split_extension(name: &str) -> (&str, &str) {
+    name.split_at(name.len() - media_type::extension(name).map_or(0, |extension| extension.len() + 1))
 }
 
 /// Puts `mark` before the extension, and shortens what comes before both.
@@ -118,11 +124,13 @@ mod tests {
         ];
         let (mut rng, mut paths, mut given) = (fastrand::Rng::with_seed(1), Paths::default(), HashSet::new());
         for file in 0..3000 {
-            let wish =
+            let preferred_path =
                 (0..rng.usize(1..16)).map(|_| names[rng.usize(..names.len())]).collect::<Vec<_>>().join("/");
-            let entry =
-                Entry { origin: Some(format!("web-1-{file}").into()), ..Entry::file(1, UnixTime::default()) };
-            let path = paths.claim(&wish, entry);
+            let entry = Entry {
+                provider_id: Some(format!("web-1-{file}").into()),
+                ..Entry::file(1, UnixTime::default())
+            };
+            let path = paths.claim(&preferred_path, entry);
             assert!(
                 path.segments().all(|name| name.len() <= MAX_NAME_BYTES && !name.contains(&b'\\')),
                 "{path}"

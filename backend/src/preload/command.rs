@@ -8,15 +8,15 @@ use futures_util::StreamExt;
 use futures_util::future::join_all;
 use shared::settings::Settings;
 
-use super::compute;
 use super::fill::Job;
-use super::inbox::Noticed;
-use super::keep::{FAILURES_IN_A_ROW, is_an_outage, turns, work};
+use super::jobs::{self, MAX_FAILURES_IN_A_ROW};
 use super::plan::{self, Ranking};
-use super::rule::Rule;
 use super::share::share;
+use crate::blocking::compute;
 use crate::listing::Refresh;
-use crate::storage::{Plant, Storage};
+use crate::retry::FailureStreak;
+use crate::storage::preloaded::{ChangedPaths, Rule};
+use crate::storage::{Resources, Storage};
 
 /// The cache's folder, held for preloading.
 pub struct Preload {
@@ -28,10 +28,10 @@ pub struct Preload {
 /// What a scan has found there is to do.
 #[derive(Debug, Default, Clone)]
 pub struct Forecast {
-    /// The files that will be kept, and about the room that they take.
+    /// The files that will be kept, and about the space that they take.
     pub files: usize,
     pub room: u64,
-    /// The room that all files within `maxFiles` would take, and the room that there is.
+    /// The space that all files within `maxFiles` would take, and the space that there is.
     pub wanted_room: u64,
     pub available_room: u64,
     pub files_to_read: usize,
@@ -66,24 +66,24 @@ pub enum Progress {
 impl Preload {
     /// The error's kind is `ResourceBusy` if another process has the cache.
     pub async fn start(settings: &Settings) -> io::Result<Self> {
-        let plant = Plant::start(settings, Arc::default()).await?;
-        if !plant.cache.has_folder() {
-            return Err(plant.cache.why_no_folder().await);
+        let resources = Resources::start(settings, Arc::default()).await?;
+        if !resources.cache.has_folder() {
+            return Err(resources.cache.why_no_folder().await);
         }
-        Ok(Self { storage: Storage::new(settings, plant)?.into(), jobs: Vec::new() })
+        Ok(Self { storage: Storage::new(settings, resources)?.into(), jobs: Vec::new() })
     }
 
-    /// Lists every entry, and lets go of what has gone. With `allow_empty` it believes a suddenly empty folder.
+    /// Lists every entry, and drops the files that have gone. With `allow_empty`, a suddenly empty folder counts as empty.
     pub async fn scan(&mut self, allow_empty: bool) -> Forecast {
         let rules = &self.storage.preloads;
-        let failures = rules.refused.iter().map(|(path, why)| Failure::new(path, why)).collect();
+        let failures = rules.invalid.iter().map(|(path, why)| Failure::new(path, why)).collect();
         let mut forecast =
-            Forecast { failures, available_room: rules.cache.room_for_pins(), ..Forecast::default() };
+            Forecast { failures, available_room: rules.cache.space_for_pins(), ..Forecast::default() };
         // Entries of one provider share its listing.
         let how = Refresh { allow_empty, unless_within: std::time::Duration::MAX, ..Refresh::default() };
         let mut listings = Vec::new();
         for (rule, (listing, problems)) in
-            rules.all.iter().zip(join_all(rules.all.iter().map(|rule| rule.shelf.refresh(how))).await)
+            rules.all.iter().zip(join_all(rules.all.iter().map(|rule| rule.source_index.refresh(how))).await)
         {
             forecast
                 .failures
@@ -93,22 +93,22 @@ impl Preload {
         let storage = self.storage.clone();
         let (jobs, forecast) = compute(move || {
             let rules = &storage.preloads;
-            plan::take_stock(rules);
+            plan::unpin_orphans(rules);
             let rank = |(rule, listing): (_, Arc<_>)| {
-                Ranking::new(rules, rule, &listing, &Noticed::new(), allow_empty)
+                Ranking::new(rules, rule, &listing, &ChangedPaths::new(), allow_empty)
             };
             let rankings: Vec<_> = rules.all.iter().zip(listings).map(rank).collect();
-            let wishes: Vec<_> = rankings.iter().map(Ranking::wish).collect();
+            let wanted: Vec<_> = rankings.iter().map(Ranking::wanted_space).collect();
             let mut jobs = Vec::new();
-            for (index, ranking) in rankings.into_iter().enumerate() {
-                let plan = ranking.apply(share(forecast.available_room, &wishes, index));
-                forecast.wanted_room = forecast.wanted_room.saturating_add(wishes[index]);
+            for (position, ranking) in rankings.into_iter().enumerate() {
+                let plan = ranking.apply(share(forecast.available_room, &wanted, position));
+                forecast.wanted_room = forecast.wanted_room.saturating_add(wanted[position]);
                 forecast.files += plan.files;
-                forecast.room += plan.room;
+                forecast.room += plan.space;
                 forecast.files_to_read += plan.jobs.len();
                 forecast.bytes_to_read += plan.jobs.iter().map(|job| job.bytes).sum::<u64>();
                 forecast.beyond_max_files += plan.beyond_max_files;
-                forecast.beyond_room += plan.beyond_room;
+                forecast.beyond_room += plan.beyond_space;
                 jobs.push(plan.jobs);
             }
             (jobs, forecast)
@@ -120,17 +120,18 @@ impl Preload {
 
     /// Reads what the scan found missing, all entries at once. Cancelling it loses nothing that has been read.
     pub async fn fill(&mut self, progress: impl Fn(Progress) + Sync) {
-        let (storage, jobs) = (&*self.storage, std::mem::take(&mut self.jobs));
+        let jobs = std::mem::take(&mut self.jobs);
+        let storage = &*self.storage;
         let entries = storage.preloads.all.iter().zip(jobs);
         join_all(entries.map(|(rule, jobs)| fill_entry(storage, rule, jobs, &progress))).await;
     }
 
     /// Saves the cache's records, and gives up its folder. An error if the cache's disk has failed meanwhile.
     pub async fn finish(self) -> Result<(), Failure> {
-        let plant = &self.storage.plant;
-        plant.cache.save_all().await;
-        plant.cache.shut_down().await;
-        let faults = plant.monitor.health().into_iter().filter(|health| health.part.kind == "cache");
+        let resources = &self.storage.resources;
+        resources.cache.save_all().await;
+        resources.cache.shut_down().await;
+        let faults = resources.monitor.health().into_iter().filter(|health| health.part.kind == "cache");
         faults
             .filter_map(|health| health.fault)
             .next()
@@ -139,18 +140,21 @@ impl Preload {
 }
 
 async fn fill_entry(storage: &Storage, rule: &Rule, jobs: Vec<Job>, progress: &(impl Fn(Progress) + Sync)) {
-    let (turns, count) = (turns(), |bytes| progress(Progress::Bytes(bytes)));
-    let (mut outcomes, mut failures) = (pin!(work(storage, rule, jobs.into_iter(), &turns, &count)), 0);
+    let count = |bytes| progress(Progress::Bytes(bytes));
+    let mut outcomes = pin!(jobs::run(storage, rule, jobs.into_iter(), &count));
+    let mut streak = FailureStreak::new(MAX_FAILURES_IN_A_ROW);
     while let Some((job, outcome)) = outcomes.next().await {
         let Err(error) = outcome else {
-            failures = 0;
+            streak.reset();
             progress(Progress::FileDone);
             continue;
         };
         progress(Progress::Failed(Failure::new(job.address.display(), &error)));
-        failures += usize::from(is_an_outage(error.kind));
-        if failures == FAILURES_IN_A_ROW {
-            let cause = format!("{FAILURES_IN_A_ROW} files failed in a row, so the rest were not tried");
+        if jobs::affects_other_files(error.kind) {
+            streak.add_failure();
+        }
+        if streak.is_outage() {
+            let cause = format!("{MAX_FAILURES_IN_A_ROW} files failed in a row, so the rest were not tried");
             return progress(Progress::Failed(Failure::new(&rule.settings.path, cause)));
         }
     }

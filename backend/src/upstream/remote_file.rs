@@ -12,9 +12,9 @@ use url::Url;
 
 use super::address::Reach;
 use super::hosts::Host;
-use super::{Answer, Ask, Upstreams, judge};
+use super::{Ask, UpstreamResponse, Upstreams, judge};
 use crate::error::{Error, Kind, Result, Retry};
-use crate::providers::{Lease, Provider};
+use crate::providers::{DownloadLink, Provider};
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -38,9 +38,9 @@ impl Locator {
         }
     }
 
-    async fn lease(self) -> Result<Lease> {
+    async fn download_link(self) -> Result<DownloadLink> {
         match self {
-            Self::Url(remote) => Ok(Lease { remote: *remote, life: None, named_by: None }),
+            Self::Url(remote) => Ok(DownloadLink { remote: *remote, life: None, named_by: None }),
             Self::Provided(provider, path) => provider.link(&path).await,
         }
     }
@@ -67,7 +67,7 @@ struct State {
     changes: u32,
 }
 
-pub struct Origin {
+pub struct RemoteFile {
     id: u64,
     pub name: String,
     pub upstreams: Arc<Upstreams>,
@@ -86,7 +86,7 @@ impl Drop for Occupied {
     }
 }
 
-impl Origin {
+impl RemoteFile {
     pub fn new(upstreams: Arc<Upstreams>, locator: Locator, name: String) -> Arc<Self> {
         let state = Mutex::new(State { locator, kept: None, host: None, quiet: None, changes: 0 });
         let (opening, occupied) = Default::default();
@@ -99,13 +99,23 @@ impl Origin {
     }
 
     /// One try. With `may_renew`, a kept link that is refused is replaced and the request made again.
-    pub async fn get(&self, ask: &Ask, known_length: Option<u64>, may_renew: bool) -> Result<Answer> {
-        let answer = self.get_by_any_link(ask, known_length, may_renew).await;
-        self.upstreams.monitor.upstream_requests.count(if answer.is_ok() { "answered" } else { "failed" });
-        answer
+    pub async fn get(
+        &self,
+        ask: &Ask,
+        known_length: Option<u64>,
+        may_renew: bool,
+    ) -> Result<UpstreamResponse> {
+        let response = self.get_by_any_link(ask, known_length, may_renew).await;
+        self.upstreams.monitor.upstream_requests.count(if response.is_ok() { "answered" } else { "failed" });
+        response
     }
 
-    async fn get_by_any_link(&self, ask: &Ask, known_length: Option<u64>, may_renew: bool) -> Result<Answer> {
+    async fn get_by_any_link(
+        &self,
+        ask: &Ask,
+        known_length: Option<u64>,
+        may_renew: bool,
+    ) -> Result<UpstreamResponse> {
         let (kept, locator) = {
             let (state, now) = (self.state.lock(), Instant::now());
             if let Some((until, error)) = state.quiet.as_ref().filter(|(until, _)| *until > now) {
@@ -120,31 +130,36 @@ impl Origin {
             let is_final = matches!(&locator, Locator::Url(remote) if **remote == kept.remote);
             match self.follow(kept, ask, known_length).await {
                 Err(error) if may_renew && !is_final && looks_dead(&error) => self.forget_link(),
-                answer => return answer,
+                response => return response,
             }
         }
         let fresh = || async {
-            let Lease { remote, life, named_by } = locator.clone().lease().await?;
+            let DownloadLink { remote, life, named_by } = locator.clone().download_link().await?;
             let (reach, expires) = (Reach::after(named_by), life.map(|life| Instant::now() + life));
             Result::<Route>::Ok(Route { remote, reach, way: Vec::new(), expires })
         };
-        let answer = match self.follow(fresh().await?, ask, known_length).await {
+        let response = match self.follow(fresh().await?, ask, known_length).await {
             // A provider's link can be old on arrival, and its death says nothing of the file.
             Err(error)
                 if error.kind == Kind::Missing && matches!(locator, Locator::Provided(..)) && !had_link =>
             {
                 self.follow(fresh().await?, ask, known_length).await
             }
-            answer => answer,
+            response => response,
         }?;
         if had_link {
             // It was the link's death, then, that looked like one connection too many.
             self.with_host(|host| host.learn_limit(None));
         }
-        Ok(answer)
+        Ok(response)
     }
 
-    async fn follow(&self, mut route: Route, ask: &Ask, known_length: Option<u64>) -> Result<Answer> {
+    async fn follow(
+        &self,
+        mut route: Route,
+        ask: &Ask,
+        known_length: Option<u64>,
+    ) -> Result<UpstreamResponse> {
         let mut ask = ask;
         for _ in 0..=MAX_REDIRECTS {
             if route.way.iter().all(|passed| passed.origin() != route.remote.url.origin()) {
@@ -166,11 +181,15 @@ impl Origin {
                 }
                 continue;
             };
-            let answer =
-                Answer::check(response, extent, &self.name, self.upstreams.monitor.fetched_bytes.clone())
-                    .await?;
+            let response = UpstreamResponse::check(
+                response,
+                extent,
+                &self.name,
+                self.upstreams.monitor.fetched_bytes.clone(),
+            )
+            .await?;
             self.state.lock().kept = Some(route);
-            return Ok(answer);
+            return Ok(response);
         }
         Err(Error::new(
             Kind::Upstream,
@@ -183,7 +202,7 @@ impl Origin {
     }
 
     /// Keeps to an error's `Retry-After`, for later viewers too.
-    pub fn heed(&self, error: &Error) {
+    pub fn obey_retry_after(&self, error: &Error) {
         if let Some(wait) = error.retry_after {
             self.state.lock().quiet = Some((Instant::now() + wait, error.clone()));
         }

@@ -9,17 +9,17 @@ use parking_lot::Mutex;
 
 use super::film::Film;
 use crate::error::{Error, Kind, Result};
-use crate::source::{CacheOutcome, Delivery, Meta, Part, Parts, Source};
-use crate::upstream::{Answer, Occupied, Origin};
+use crate::source::{ByteSource, CacheOutcome, Delivery, Meta, Part, Parts};
+use crate::upstream::{Occupied, RemoteFile, UpstreamResponse};
 
-pub struct Unmeasured {
+pub struct UnknownLength {
     meta: Meta,
     declared_type: Option<String>,
     stream: Mutex<Option<Tee>>,
 }
 
 struct Tee {
-    answer: Answer,
+    response: UpstreamResponse,
     /// Not listed, so nobody else sees it and its pieces go when it is dropped.
     film: Option<Arc<Film>>,
     length: u64,
@@ -27,17 +27,18 @@ struct Tee {
     _connection: Occupied,
 }
 
-impl Unmeasured {
-    pub fn new(film: Arc<Film>, answer: Answer, origin: &Origin) -> Arc<Self> {
+impl UnknownLength {
+    pub fn new(film: Arc<Film>, response: UpstreamResponse, remote: &RemoteFile) -> Arc<Self> {
         let (meta, declared_type) =
-            (Meta { length: None, etag: None, modified: None }, answer.declared_type.clone());
-        let (patience, _connection) = (origin.upstreams.patience(), origin.occupy());
-        let tee = Tee { film: answer.is_framed.then_some(film), answer, length: 0, patience, _connection };
+            (Meta { length: None, etag: None, modified: None }, response.declared_type.clone());
+        let (patience, _connection) = (remote.upstreams.patience(), remote.occupy());
+        let tee =
+            Tee { film: response.is_framed.then_some(film), response, length: 0, patience, _connection };
         Arc::new(Self { meta, declared_type, stream: Mutex::new(Some(tee)) })
     }
 }
 
-impl Source for Unmeasured {
+impl ByteSource for UnknownLength {
     fn meta(&self) -> &Meta {
         &self.meta
     }
@@ -63,7 +64,7 @@ impl Source for Unmeasured {
 
 impl Tee {
     async fn next(mut self) -> Result<Option<(Part, Self)>> {
-        let next = tokio::time::timeout(self.patience, self.answer.next()).await;
+        let next = tokio::time::timeout(self.patience, self.response.next()).await;
         let stalled =
             |_| Error::new(Kind::TimedOut, "the provider sent nothing within Upstreams.waitTimeout");
         let Some((offset, bytes)) = next.map_err(stalled)?? else {
@@ -73,7 +74,7 @@ impl Tee {
         self.length = offset + bytes.len() as u64;
         // It may be a broadcast that never ends, which must not push everything else out.
         self.film =
-            self.film.filter(|film| film.cache.is_writable() && film.cache.room.fits(self.length * 4));
+            self.film.filter(|film| film.cache.is_writable() && film.cache.quota.fits(self.length * 4));
         if let Some(film) = &self.film {
             film.offer(&mut film.state(), offset, &bytes);
         }
@@ -87,7 +88,7 @@ impl Tee {
         let Some(film) = self.film.filter(is_whole).filter(is_first) else { return };
         // Nothing but its bytes says which version this is.
         let salt = fastrand::u32(..);
-        film.state().version = super::version::Version::of(film.id, self.length, &self.answer, salt);
+        film.state().version = super::version::Version::of(film.id, self.length, &self.response, salt);
         film.cache.list(&film);
     }
 }

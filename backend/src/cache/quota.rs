@@ -10,16 +10,16 @@ use super::plan::WINDOW;
 
 const BLOCK_BYTES: u64 = 4096;
 /// A film's folder, its record, and the record's successor while that is written.
-pub const FOLDER_CHARGE: u64 = 3 * BLOCK_BYTES;
+pub const FOLDER_SPACE: u64 = 3 * BLOCK_BYTES;
 /// A piece's name in the folder, and its line in both records.
-const ENTRY_CHARGE: u64 = 256;
+const ENTRY_SPACE: u64 = 256;
 
 const MAX_PIECE_BYTES: u64 = 8 << 20;
 const MAX_REACH: u64 = 512 << 20;
 
 /// The room that a piece of this length takes.
-pub fn charge(length: u64) -> u64 {
-    length.next_multiple_of(BLOCK_BYTES) + ENTRY_CHARGE
+pub fn space_of_piece(length: u64) -> u64 {
+    length.next_multiple_of(BLOCK_BYTES) + ENTRY_SPACE
 }
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -29,16 +29,16 @@ pub struct Usage {
     pub low: u64,
 }
 
-pub struct Room {
+pub struct Quota {
     usage: Mutex<Usage>,
     monitor: Arc<Monitor>,
 }
 
-impl Room {
+impl Quota {
     pub fn new(settings: &CacheSettings, monitor: Arc<Monitor>) -> Self {
-        let room = Self { usage: Mutex::default(), monitor };
-        room.resize(settings);
-        room
+        let quota = Self { usage: Mutex::default(), monitor };
+        quota.resize(settings);
+        quota
     }
 
     pub fn resize(&self, settings: &CacheSettings) {
@@ -59,7 +59,7 @@ impl Room {
         self.change(|usage| Some(usage.used + bytes));
     }
 
-    pub fn give_back(&self, bytes: u64) {
+    pub fn release(&self, bytes: u64) {
         self.change(|usage| Some(usage.used.saturating_sub(bytes)));
     }
 
@@ -83,6 +83,6 @@ impl Room {
 
     /// Whether all of a film can be kept at once.
     pub fn fits(&self, length: u64) -> bool {
-        length.saturating_add(length / 128 + 2 * FOLDER_CHARGE) <= self.usage().max
+        length.saturating_add(length / 128 + 2 * FOLDER_SPACE) <= self.usage().max
     }
 }

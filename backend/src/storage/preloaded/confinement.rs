@@ -1,7 +1,7 @@
-//! The folders through which a preloaded file can be asked for, and which of them may have it.
+//! Whether a preloaded file may be served through a given folder.
 //!
-//! An answer from the cache cannot look at symlinks. So a file's note holds a permit for each confinement under
-//! which it was found to be reachable, and a request needs the permit for its own.
+//! A response from the cache cannot check symlinks, since that would wake the disk. So the check is made at preload
+//! time. The file gets a permit for each folder from which it can be reached, and a request needs its folder's permit.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -9,19 +9,19 @@ use std::sync::Arc;
 
 use shared::paths::TargetPath;
 
-use crate::cache::{FilmId, Note};
+use crate::cache::{FilmId, PreloadInfo};
 use crate::disk::Folder;
 
 /// The root or a disk source.
-pub struct Door {
+pub struct Confinement {
     pub folder: Arc<Folder>,
-    /// For a file that really lies in the folder, whatever `SymlinkTargets` says.
+    /// The permit for a file that really is in the folder, whatever `SymlinkTargets` says.
     pub inside: String,
-    /// For one that only the present `SymlinkTargets` allow.
+    /// The permit for a file that only the present `SymlinkTargets` allow.
     pub linked: String,
 }
 
-impl Door {
+impl Confinement {
     pub fn new(folder: Arc<Folder>, symlink_targets: &[PathBuf]) -> Self {
         let inside = FilmId::of(folder.path.as_os_str().as_bytes()).to_string();
         let linked = FilmId::of(format!("{inside} {symlink_targets:?}")).to_string();
@@ -30,27 +30,29 @@ impl Door {
 
     /// The path within the folder.
     pub fn path_to(&self, address: &Path) -> Option<TargetPath> {
-        within(&self.folder.path, address)
+        relative_to(&self.folder.path, address)
     }
 
-    /// The permit for the file at `address`, if this door leads from there to `real`.
+    /// The permit for the file at `address`, if that path resolves to `real` from this folder.
     pub async fn permit(&self, address: &Path, real: &Path) -> Option<String> {
-        self.folder.resolve(&self.path_to(address)?).await.ok().filter(|reached| reached == real)?;
+        if self.folder.resolve(&self.path_to(address)?).await.ok()? != real {
+            return None;
+        }
         let root = self.folder.resolve(&TargetPath::default()).await.ok()?;
         Some(if real.starts_with(root) { &self.inside } else { &self.linked }.clone())
     }
 
-    pub fn admits(&self, note: &Note) -> bool {
-        note.permits.iter().any(|permit| *permit == self.inside || *permit == self.linked)
+    pub fn admits(&self, info: &PreloadInfo) -> bool {
+        info.permits.iter().any(|permit| *permit == self.inside || *permit == self.linked)
     }
 }
 
 /// `path` as seen from `folder`.
-pub fn within(folder: &Path, path: &Path) -> Option<TargetPath> {
+pub fn relative_to(folder: &Path, path: &Path) -> Option<TargetPath> {
     TargetPath::new(path.strip_prefix(folder).ok()?.as_os_str().as_bytes()).ok()
 }
 
-/// A disk's file is one film through every door.
+/// A file on a disk has one cache entry, whichever folder it is requested through.
 pub fn film_id(address: &Path) -> FilmId {
     FilmId::of([b"disk\n", address.as_os_str().as_bytes()].concat())
 }

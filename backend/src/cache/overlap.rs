@@ -1,4 +1,4 @@
-//! Telling versions apart by their bytes, for an origin that gives neither a tag nor a date.
+//! Telling versions apart by their bytes, for a provider that gives neither a tag nor a date.
 //!
 //! A request then begins a little early, and its first bytes must be the ones that we have.
 
@@ -12,26 +12,26 @@ use super::contents::Found;
 use super::film::Film;
 use crate::error::{Error, Result};
 use crate::source::{Delivery, Part};
-use crate::upstream::Origin;
+use crate::upstream::RemoteFile;
 
-pub const WITNESS_BYTES: u64 = 1024;
+pub const OVERLAP_BYTES: u64 = 1024;
 
 /// Bytes that we have, and where. It is empty where none are needed or at hand.
 #[derive(Default)]
-pub struct Witness {
+pub struct Overlap {
     start: u64,
     bytes: Bytes,
 }
 
-impl Witness {
+impl Overlap {
     pub async fn before(film: &Arc<Film>, offset: u64) -> Self {
-        Self::within(film, offset.saturating_sub(WITNESS_BYTES)..offset).await
+        Self::within(film, offset.saturating_sub(OVERLAP_BYTES)..offset).await
     }
 
     pub async fn within(film: &Arc<Film>, range: Range<u64>) -> Self {
         let found = {
             let mut state = film.state();
-            let is_needed = !state.version.origin.are_telling() && !range.is_empty();
+            let is_needed = !state.version.validators.are_telling() && !range.is_empty();
             state.contents.find(range.start, UnixTime::now()).filter(|_| is_needed)
         };
         let bytes = match found {
@@ -51,14 +51,14 @@ impl Witness {
         (!self.bytes.is_empty()).then_some(self.start)
     }
 
-    pub fn confirm(&self, origin: &Origin, offset: u64, fetched: &[u8]) -> Result<()> {
+    pub fn confirm(&self, remote: &RemoteFile, offset: u64, fetched: &[u8]) -> Result<()> {
         let from = self.start.max(offset);
         let rest = |bytes: &'_ [u8], start: u64| (from - start).min(bytes.len() as u64) as usize;
         let (own, theirs) = (&self.bytes[rest(&self.bytes, self.start)..], &fetched[rest(fetched, offset)..]);
         if own.iter().zip(theirs).all(|(own, theirs)| own == theirs) {
             return Ok(());
         }
-        origin.note_silent_change();
+        remote.note_silent_change();
         Err(Error::changed())
     }
 }

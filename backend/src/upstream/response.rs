@@ -8,7 +8,7 @@ use shared::client;
 use super::judge::{self, Extent, SAMPLE_BYTES, Validators};
 use crate::error::{Error, Result};
 
-pub struct Answer {
+pub struct UpstreamResponse {
     pub extent: Extent,
     pub validators: Validators,
     pub declared_type: Option<String>,
@@ -21,7 +21,7 @@ pub struct Answer {
     fetched_bytes: Counter,
 }
 
-impl Answer {
+impl UpstreamResponse {
     /// Reads the first bytes, to see whether they are media at all.
     pub(super) async fn check(
         response: reqwest::Response,
@@ -30,7 +30,7 @@ impl Answer {
         fetched_bytes: Counter,
     ) -> Result<Self> {
         let headers = response.headers();
-        let mut answer = Self {
+        let mut response = Self {
             extent,
             validators: Validators::of(headers),
             declared_type: judge::declared_type(headers),
@@ -42,13 +42,13 @@ impl Answer {
         };
         let mut sample = Vec::new();
         while sample.len() < SAMPLE_BYTES
-            && let Some(bytes) = answer.receive().await?
+            && let Some(bytes) = response.receive().await?
         {
             sample.extend_from_slice(&bytes);
         }
-        judge::is_media(name, answer.response.headers(), &extent, &sample)?;
-        answer.sample = (!sample.is_empty()).then(|| sample.into());
-        Ok(answer)
+        judge::is_media(name, response.response.headers(), &extent, &sample)?;
+        response.sample = (!sample.is_empty()).then(|| sample.into());
+        Ok(response)
     }
 
     /// The next bytes, never empty, and where they lie in the file. Cancelling it loses none.
@@ -61,7 +61,7 @@ impl Answer {
     }
 
     async fn receive(&mut self) -> Result<Option<Bytes>> {
-        let broken = |why| Error::passing(format_args!("the provider's transfer broke off: {why}"));
+        let broken = |why| Error::temporary(format_args!("the provider's transfer broke off: {why}"));
         loop {
             let bytes = self.response.chunk().await.map_err(|error| broken(client::describe(error)))?;
             let length = bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
@@ -69,7 +69,7 @@ impl Answer {
             self.fetched_bytes.inc_by(length);
             match (bytes, self.extent.end) {
                 (_, Some(end)) if self.received_to > end => {
-                    return Err(Error::passing("the provider sent more than it announced"));
+                    return Err(Error::temporary("the provider sent more than it announced"));
                 }
                 (None, Some(end)) if self.received_to < end => {
                     return Err(broken("it ended early".to_owned()));

@@ -8,11 +8,11 @@ use tokio::time::Instant;
 /// What may go at once after a pause, as time at the full rate.
 const BURST: Duration = Duration::from_millis(250);
 
-/// When the bytes granted so far will have been paid for.
+/// The time at which all bytes so far would have been sent at the alldelay rate.
 #[derive(Default)]
-pub struct Pace(Mutex<Option<Instant>>);
+pub struct BandwidthLimiter(Mutex<Option<Instant>>);
 
-impl Pace {
+impl BandwidthLimiter {
     /// A tenth of a second's worth, so that the flow is even and responses take turns.
     pub fn portion(bytes_per_second: u64) -> u64 {
         (bytes_per_second / 10).max(1024)
@@ -20,15 +20,15 @@ impl Pace {
 
     pub async fn wait(&self, bytes: u64, bytes_per_second: u64) {
         let now = Instant::now();
-        let cost = Duration::from_secs_f64(bytes as f64 / bytes_per_second.max(1) as f64);
-        let owed = {
-            let mut paid = self.0.lock();
-            let begins = paid.map_or(now, |paid| paid.max(now));
-            *paid = Some(begins + cost);
+        let duration = Duration::from_secs_f64(bytes as f64 / bytes_per_second.max(1) as f64);
+        let delay = {
+            let mut busy_until = self.0.lock();
+            let begins = busy_until.map_or(now, |busy_until| busy_until.max(now));
+            *busy_until = Some(begins + duration);
             begins - now
         };
-        if owed > BURST {
-            tokio::time::sleep(owed - BURST).await;
+        if delay > BURST {
+            tokio::time::sleep(delay - BURST).await;
         }
     }
 }
@@ -39,7 +39,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn two_responses_share_one_rate() {
-        let (pace, began) = (Pace::default(), Instant::now());
+        let (pace, began) = (BandwidthLimiter::default(), Instant::now());
         let send = || async {
             for _ in 0..50 {
                 pace.wait(10_000, 100_000).await;

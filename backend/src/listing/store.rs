@@ -1,6 +1,6 @@
 //! The last good listing of a source, which a backend and a command may share.
 //!
-//! The file is only ever replaced whole, and only under its lock. Whoever holds the lock first takes up
+//! The file is only ever replaced whole, and only under its lock. Whoever holds the lock first reads
 //! what another process wrote, so that the two never give one file different paths.
 
 use std::collections::HashMap;
@@ -35,89 +35,90 @@ const MAX_UNSAVED: usize = 10_000;
 /// How long a request waits for the very first listing.
 const FIRST_LISTING_WAIT: Duration = Duration::from_secs(20);
 
-/// The listings in use, so that they outlast a reload of the settings.
+/// The listings in use, so that they survive a reload of the settings.
 #[derive(Default)]
-pub struct Listings(Mutex<HashMap<PathBuf, Weak<Kept>>>);
+pub struct ListingStores(Mutex<HashMap<PathBuf, Weak<ListingStore>>>);
 
-impl Listings {
-    /// The listing of whatever `subject` names. Without a state folder it lives in memory alone.
+impl ListingStores {
+    /// The listing of whatever `identity` names. Without a state folder it lives in memory alone.
     pub fn of(
         &self,
         state_dir: Option<&Path>,
-        subject: &[u8],
+        identity: &[u8],
         lanes: &Arc<Lanes>,
         monitor: &Arc<Monitor>,
-    ) -> Arc<Kept> {
-        let id = hex::encode(&Sha256::digest(subject)[..12]);
+    ) -> Arc<ListingStore> {
+        let id = hex::encode(&Sha256::digest(identity)[..12]);
         let file = state_dir.map(|dir| dir.join("listings-v1").join(&id).join("listing"));
         let mut known = self.0.lock();
-        known.retain(|_, kept| kept.strong_count() > 0);
+        known.retain(|_, store| store.strong_count() > 0);
         let slot = known.entry(file.clone().unwrap_or(id.into())).or_default();
         slot.upgrade().unwrap_or_else(|| {
-            let kept = Arc::new(Kept {
+            let store = Arc::new(ListingStore {
                 file,
                 lanes: lanes.clone(),
                 monitor: monitor.clone(),
                 listing: watch::Sender::default(),
-                tried: watch::Sender::default(),
+                last_refresh: watch::Sender::default(),
                 unsaved: Mutex::default(),
                 loaded: OnceCell::new(),
                 seen: tokio::sync::Mutex::default(),
-                turn: tokio::sync::Mutex::default(),
+                write_lock: tokio::sync::Mutex::default(),
             });
-            *slot = Arc::downgrade(&kept);
-            kept
+            *slot = Arc::downgrade(&store);
+            store
         })
     }
 }
 
-/// Tells one writing of the file from another.
+/// Changes whenever the file is written.
 type Stamp = (u64, u64, i64, i64);
 
 fn stamp(file: &Path) -> Option<Stamp> {
     fs::metadata(file).ok().map(|found| (found.ino(), found.len(), found.mtime(), found.mtime_nsec()))
 }
 
-/// Lock order: `turn`, the lock file, `seen`, `unsaved`.
-pub struct Kept {
+/// Lock order: `write_lock`, the lock file, `seen`, `unsaved`.
+pub struct ListingStore {
     file: Option<PathBuf>,
     lanes: Arc<Lanes>,
     monitor: Arc<Monitor>,
     listing: watch::Sender<Arc<Listing>>,
     /// When this process last finished a refresh, good or not.
-    tried: watch::Sender<Option<Instant>>,
-    /// Grafts that the file lacks, which go on top of any listing that replaces this one.
+    last_refresh: watch::Sender<Option<Instant>>,
+    /// Subtrees that are not in the file yet. They are applied to any listing that replaces this one.
     unsaved: Mutex<Vec<(TargetPath, Listing)>>,
     loaded: OnceCell<()>,
     /// The file as it was last read or written. Held while either goes on.
     seen: tokio::sync::Mutex<Option<Stamp>>,
-    turn: tokio::sync::Mutex<()>,
+    write_lock: tokio::sync::Mutex<()>,
 }
 
 /// The sole right to write the file.
-pub struct Turn<'a> {
-    kept: &'a Kept,
+pub struct WriteLock<'a> {
+    store: &'a ListingStore,
     _lock_file: Option<File>,
     _in_process: tokio::sync::MutexGuard<'a, ()>,
 }
 
-impl Kept {
+impl ListingStore {
     /// From memory, after the first call.
     pub async fn current(&self) -> Arc<Listing> {
-        self.loaded.get_or_init(|| self.catch_up()).await;
+        self.loaded.get_or_init(|| self.reload_if_changed()).await;
         self.listing.borrow().clone()
     }
 
     /// As [`Self::current`], but a source that was never listed gets some time to be.
-    pub async fn settled(&self) -> Arc<Listing> {
+    pub async fn current_or_first(&self) -> Arc<Listing> {
         let listing = self.current().await;
         if !listing.is_empty() {
             return listing;
         }
-        let mut tried = self.tried.subscribe();
-        let _ =
-            tokio::time::timeout(FIRST_LISTING_WAIT, async { tried.wait_for(Option::is_some).await.is_ok() })
-                .await;
+        let mut last_refresh = self.last_refresh.subscribe();
+        let _ = tokio::time::timeout(FIRST_LISTING_WAIT, async {
+            last_refresh.wait_for(Option::is_some).await.is_ok()
+        })
+        .await;
         self.current().await
     }
 
@@ -127,16 +128,16 @@ impl Kept {
     }
 
     /// When this process last finished a refresh, good or not.
-    pub fn tried_at(&self) -> Option<Instant> {
-        *self.tried.borrow()
+    pub fn last_refresh(&self) -> Option<Instant> {
+        *self.last_refresh.borrow()
     }
 
-    pub(super) fn mark_tried(&self) {
-        self.tried.send_replace(Some(Instant::now()));
+    pub(super) fn mark_refreshed(&self) {
+        self.last_refresh.send_replace(Some(Instant::now()));
     }
 
-    /// Takes up what another process has written. It costs one `stat` if none has.
-    pub async fn catch_up(&self) {
+    /// Reads what another process has written. It costs one `stat` if none has.
+    pub async fn reload_if_changed(&self) {
         let mut seen = self.seen.lock().await;
         let before = *seen;
         let read = self.on_file(move |file| {
@@ -148,82 +149,82 @@ impl Kept {
         let Some((now, listing)) = read.await.flatten() else { return };
         match listing {
             Ok(Some(listing)) => self.install(Arc::new(listing)),
-            Ok(None) => self.complain("it is damaged, so the source will be listed afresh"),
-            Err(error) => return self.complain(error),
+            Ok(None) => self.report_failure("it is damaged, so the source will be listed again"),
+            Err(error) => return self.report_failure(error),
         }
         *seen = Some(now);
     }
 
     /// Replaces `path` and all below it, at once in memory and soon on disk.
-    pub(super) fn graft(self: &Arc<Self>, path: TargetPath, branch: Listing) {
+    pub(super) fn replace_subtree(self: &Arc<Self>, path: TargetPath, subtree: Listing) {
         let mut unsaved = self.unsaved.lock();
-        // A branch alone must not pass for the whole source.
+        // One subtree must not be mistaken for the whole source.
         if !self.listing.borrow().is_empty() {
-            self.listing.send_modify(|listing| Arc::make_mut(listing).graft(&path, &branch));
+            self.listing.send_modify(|listing| Arc::make_mut(listing).replace_subtree(&path, &subtree));
         }
         if unsaved.is_empty() {
             let this = self.clone();
             tokio::spawn(async move {
                 tokio::time::sleep(SAVE_DELAY).await;
-                this.take_turn().await;
+                this.lock_for_writing().await;
             });
         }
         if unsaved.len() < MAX_UNSAVED {
-            unsaved.push((path, branch));
+            unsaved.push((path, subtree));
         }
     }
 
-    /// Saves the grafts that still wait for it, unless another process keeps the lock for long.
+    /// Saves the unsaved subtrees, unless another process keeps the lock for long.
     pub async fn flush(&self) {
         if !self.unsaved.lock().is_empty() {
-            let _ = tokio::time::timeout(FLUSH_WAIT, self.take_turn()).await;
+            let _ = tokio::time::timeout(FLUSH_WAIT, self.lock_for_writing()).await;
         }
     }
 
-    /// Waits for any other writer, and brings memory and file into step.
-    pub async fn take_turn(&self) -> Turn<'_> {
-        let _in_process = self.turn.lock().await;
+    /// Waits for any other writer, and makes memory and the file agree.
+    pub async fn lock_for_writing(&self) -> WriteLock<'_> {
+        let _in_process = self.write_lock.lock().await;
         let _lock_file = self.on_file(lock_folder_of).await;
-        self.catch_up().await;
-        let turn = Turn { kept: self, _lock_file, _in_process };
+        self.reload_if_changed().await;
+        let write_lock = WriteLock { store: self, _lock_file, _in_process };
         if !self.unsaved.lock().is_empty() {
-            turn.save(None).await;
+            write_lock.save(None).await;
         }
-        turn
+        write_lock
     }
 
     fn install(&self, mut listing: Arc<Listing>) {
         let unsaved = self.unsaved.lock();
-        for (path, branch) in unsaved.iter() {
-            Arc::make_mut(&mut listing).graft(path, branch);
+        for (path, subtree) in unsaved.iter() {
+            Arc::make_mut(&mut listing).replace_subtree(path, subtree);
         }
         self.listing.send_replace(listing);
     }
 
-    /// A state folder that fails costs the keeping, not the listing.
+    /// If the state folder fails, the listing still works from memory.
     async fn on_file<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Path) -> Result<T> + Send + 'static,
     ) -> Option<T> {
         let file = self.file.clone()?;
-        self.lanes.of(&file).run(move || work(&file)).await.map_err(|error| self.complain(error)).ok()
+        self.lanes.of(&file).run(move || work(&file)).await.map_err(|error| self.report_failure(error)).ok()
     }
 
-    fn complain(&self, cause: impl std::fmt::Display) {
+    fn report_failure(&self, cause: impl std::fmt::Display) {
         self.monitor.failure("a listing in Library.stateDir", cause);
     }
 }
 
-impl Turn<'_> {
+impl WriteLock<'_> {
     /// Writes the listing, after putting `fresh` in its place if there is one.
     pub(super) async fn save(&self, fresh: Option<Arc<Listing>>) {
-        let kept = self.kept;
-        let mut seen = kept.seen.lock().await;
+        let store = self.store;
+        let mut seen = store.seen.lock().await;
         if let Some(fresh) = fresh {
-            kept.install(fresh);
+            store.install(fresh);
         }
-        kept.unsaved.lock().clear();
-        let listing = kept.listing.borrow().clone();
+        store.unsaved.lock().clear();
+        let listing = store.listing.borrow().clone();
         if listing.is_empty() {
             return;
         }
@@ -233,11 +234,11 @@ impl Turn<'_> {
             file.parent().map_or(Ok(()), files::sync_folder)?;
             Ok(stamp(file))
         };
-        *seen = kept.on_file(write).await.unwrap_or(*seen);
+        *seen = store.on_file(write).await.unwrap_or(*seen);
     }
 }
 
-/// Blocks until the lock is had. The kernel frees it when its holder dies.
+/// Blocks until it has the lock. The kernel frees it when its holder dies.
 fn lock_folder_of(file: &Path) -> Result<File> {
     let folder = file.parent().ok_or(io::Error::from(io::ErrorKind::InvalidInput))?;
     fs::create_dir_all(folder)?;

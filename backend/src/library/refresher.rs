@@ -6,25 +6,24 @@ use std::time::Duration;
 use shared::settings::{Settings, SourceKind};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::strm::Export;
-use super::sync::SyncOptions;
+use super::strm::{Export, SyncOptions};
 use super::tree::Branch;
 use crate::error::{Error, Retry};
 use crate::listing::Refresh;
+use crate::retry::RetrySchedule;
 use crate::storage::Storage;
 
 pub const HEALTH_KIND: &str = "source";
 
 /// How soon what `library sync` found shows in the mount and WebDAV.
-const CATCH_UP_INTERVAL: Duration = Duration::from_secs(1);
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Changes on a watched disk come in bursts, and are exported together.
 const EXPORT_DELAY: Duration = Duration::from_secs(2);
 
-/// After a failure that may pass. It doubles each time, up to the usual interval.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 
-pub struct Upkeep {
+pub struct Refresher {
     storage: Arc<Storage>,
     branch: Branch,
     export: Option<Arc<Export>>,
@@ -35,9 +34,10 @@ pub struct Upkeep {
     interval: Duration,
 }
 
-impl Upkeep {
+impl Refresher {
     pub fn new(settings: &Settings, storage: &Arc<Storage>, branch: &Branch) -> Self {
-        let (library, source) = (&settings.library, &branch.source);
+        let library = &settings.library;
+        let source = &branch.source;
         let scans = settings.preload.iter().filter(|preload| preload.touches_disk(source));
         let scan_interval = scans.map(|preload| preload.scan_interval.0).min();
         Self {
@@ -54,17 +54,16 @@ impl Upkeep {
         if !self.is_listed && self.branch.source.kind == SourceKind::Disk {
             return;
         }
-        let mut retry = FIRST_RETRY;
+        let mut schedule = RetrySchedule::new(FIRST_RETRY, self.interval);
         loop {
             let problems = self.refresh().await;
-            let (monitor, name) = (&self.storage.plant.monitor, &self.branch.source.name);
+            let monitor = &self.storage.resources.monitor;
+            let name = &self.branch.source.name;
             monitor.set_health(HEALTH_KIND, name, problems.first().map(Error::to_string));
             for problem in &problems {
                 monitor.failure(format_args!("source {name}"), problem);
             }
-            let may_pass = problems.iter().any(|problem| problem.retry != Retry::Never);
-            let pause = if may_pass { retry.min(self.interval) } else { self.interval };
-            retry = if may_pass { pause * 2 } else { FIRST_RETRY };
+            let pause = schedule.next_pause(problems.iter().any(|problem| problem.retry != Retry::Never));
             match self.is_listed {
                 true => self.follow_until(Instant::now() + pause).await,
                 false => sleep(pause).await,
@@ -74,20 +73,20 @@ impl Upkeep {
 
     async fn refresh(&self) -> Vec<Error> {
         if !self.is_listed {
-            return self.branch.shelf.check().await.err().into_iter().collect();
+            return self.branch.source_index.check().await.err().into_iter().collect();
         }
         let unless_within = if self.is_preloaded { self.interval / 2 } else { Duration::ZERO };
-        self.branch.shelf.refresh(Refresh { unless_within, ..Refresh::default() }).await.1
+        self.branch.source_index.refresh(Refresh { unless_within, ..Refresh::default() }).await.1
     }
 
     /// Exports now, and again whenever the listing changes.
     async fn follow_until(&self, due: Instant) {
-        let kept = &self.branch.shelf.kept;
-        let mut changes = kept.watch();
+        let store = &self.branch.source_index.store;
+        let mut changes = store.watch();
         self.export().await;
         while let Some(left) = due.checked_duration_since(Instant::now()) {
-            if timeout(left.min(CATCH_UP_INTERVAL), changes.changed()).await.is_err() {
-                kept.catch_up().await;
+            if timeout(left.min(RELOAD_INTERVAL), changes.changed()).await.is_err() {
+                store.reload_if_changed().await;
             } else if self.export.is_some() {
                 sleep(EXPORT_DELAY).await;
                 changes.mark_unchanged();
@@ -103,7 +102,7 @@ impl Upkeep {
             tracing::info!(source = self.branch.source.name, %summary, "strm files are up to date");
         }
         for problem in summary.problems {
-            self.storage.plant.monitor.failure("the strm export", problem);
+            self.storage.resources.monitor.failure("the strm export", problem);
         }
     }
 }

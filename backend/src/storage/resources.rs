@@ -1,0 +1,41 @@
+//! What the backend keeps through a reload of the settings.
+
+use std::sync::Arc;
+
+use shared::monitor::Monitor;
+use shared::settings::Settings;
+
+use crate::cache::Cache;
+use crate::disk::{Folder, Lanes};
+use crate::listing::{ListingStore, ListingStores, SourceIndex};
+use crate::upstream::Upstreams;
+
+pub struct Resources {
+    pub monitor: Arc<Monitor>,
+    pub lanes: Arc<Lanes>,
+    pub upstreams: Arc<Upstreams>,
+    pub cache: Arc<Cache>,
+    listings: ListingStores,
+}
+
+impl Resources {
+    pub async fn start(settings: &Settings, monitor: Arc<Monitor>) -> std::io::Result<Arc<Self>> {
+        let lanes = Arc::<Lanes>::default();
+        let upstreams = Upstreams::new(&settings.upstreams, monitor.clone())?;
+        let cache = Cache::start(&settings.cache, &lanes, monitor.clone()).await;
+        Ok(Arc::new(Self { monitor, lanes, upstreams, cache, listings: ListingStores::default() }))
+    }
+
+    pub(super) fn listing_store(&self, settings: &Settings, identity: &[u8]) -> Arc<ListingStore> {
+        self.listings.of(settings.library.state_dir().ok().as_deref(), identity, &self.lanes, &self.monitor)
+    }
+
+    /// All who name the same folder share its stored listing.
+    pub(super) fn index_of_folder(&self, settings: &Settings, folder: Arc<Folder>) -> SourceIndex {
+        let store = self.listing_store(settings, folder.path.as_os_str().as_encoded_bytes());
+        let exports = [&settings.library.strm_dir, &settings.library.mount].into_iter().flatten();
+        let left_out =
+            exports.filter(|export| !folder.path.starts_with(export)).map(|export| export.to_path_buf());
+        SourceIndex::of_disk(folder.clone(), left_out.collect(), store)
+    }
+}
