@@ -174,7 +174,8 @@ impl LinkRequest<'_> {
         let may_use_nginx = playback.limits == Default::default()
             && playback.trusted_proxies.contains(self.peer.address.ip());
         let accel_redirect = if may_use_nginx { playback.accel_redirect.as_deref() } else { None };
-        let (method, headers) = (self.request.method(), self.request.headers());
+        let method = self.request.method();
+        let headers = self.request.headers();
         let asked = Asked { method, headers, wanted, name, intent: Intent::Viewing, accel_redirect };
         respond::respond(&playback.storage, target, &asked, outlet).await
     }

@@ -44,7 +44,8 @@ fn unlisted() -> Error {
 impl Tree {
     pub fn new(settings: &Settings, storage: Arc<Storage>) -> Self {
         let branch = |(source, source_index): (&SourceSettings, &Arc<SourceIndex>)| {
-            let top = source.name.parse().ok().filter(|_| settings.library.top_folders).unwrap_or_default();
+            let top =
+                if settings.library.top_folders { &source.name } else { "" }.parse().unwrap_or_default();
             Branch { source: source.clone(), source_index: source_index.clone(), top }
         };
         Self { branches: settings.sources.iter().zip(&storage.source_indexes).map(branch).collect(), storage }

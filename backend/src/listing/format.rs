@@ -17,8 +17,8 @@ pub fn write(listing: &Listing) -> String {
     let mut text = format!("{HEADING}{}\n", listing.naming);
     for (path, entry) in &listing.entries {
         text.extend(KINDS.iter().filter(|(kind, _)| *kind == entry.kind).map(|(_, letter)| *letter));
-        let (provider_id, path) =
-            (entry.provider_id.as_deref().unwrap_or_default(), percent_encode(path.as_bytes(), ESCAPED));
+        let provider_id = entry.provider_id.as_deref().unwrap_or_default();
+        let path = percent_encode(path.as_bytes(), ESCAPED);
         let _ = writeln!(text, "\t{}\t{}\t{provider_id}\t{path}", entry.size, entry.modified.millis());
     }
     let sum = crc32fast::hash(text.as_bytes());
@@ -41,8 +41,8 @@ fn read_entry(line: &str) -> Option<(TargetPath, Entry)> {
     let mut fields = line.splitn(5, '\t');
     let written = fields.next()?;
     let (kind, _) = KINDS.into_iter().find(|(_, letter)| *letter == written)?;
-    let (size, modified) =
-        (fields.next()?.parse().ok()?, UnixTime::from_millis(fields.next()?.parse().ok()?));
+    let size = fields.next()?.parse().ok()?;
+    let modified = UnixTime::from_millis(fields.next()?.parse().ok()?);
     let provider_id = Some(fields.next()?).filter(|provider_id| !provider_id.is_empty()).map(Box::from);
     let path = TargetPath::new(std::borrow::Cow::from(percent_decode_str(fields.next()?))).ok()?;
     Some((path, Entry { kind, size, modified, provider_id }))

@@ -37,7 +37,8 @@ pub async fn send(who: &'static str, request: reqwest::RequestBuilder) -> Result
         }
         false => Error::temporary(format_args!("{who} cannot be reached: {}", client::describe(error))),
     })?;
-    let (status, from) = (response.status(), response.remote_addr().map(|address| address.ip()));
+    let status = response.status();
+    let from = response.remote_addr().map(|address| address.ip());
     let headers = response.headers().clone();
     let body = client::read_reply(response)
         .await
@@ -48,7 +49,8 @@ pub async fn send(who: &'static str, request: reqwest::RequestBuilder) -> Result
 impl Reply {
     /// The error for an answer that says no more than its status.
     pub fn failure(&self) -> Error {
-        let (who, status) = (self.who, self.status.as_u16());
+        let who = self.who;
+        let status = self.status.as_u16();
         let (retry, hint) = match status {
             200..=299 => (Retry::Briefly, ", but not as its API does; check the source's url"),
             300..=399 => (Retry::Never, ", a redirect; set the source's url to where that leads"),

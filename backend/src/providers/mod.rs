@@ -68,8 +68,8 @@ pub fn build(
 /// The name is part of it since keys are rotated, and nothing else tells two accounts on one server apart.
 pub fn source_identity(source: &SourceSettings) -> String {
     let SourceSettings { name, url, username, path, .. } = source;
-    let (url, username) =
-        (url.as_ref().map_or("", |url| url.as_str()), username.as_deref().unwrap_or_default());
+    let url = url.as_ref().map_or("", |url| url.as_str());
+    let username = username.as_deref().unwrap_or_default();
     match source.kind {
         SourceKind::Torbox => format!("torbox\0{name}"),
         _ => format!(

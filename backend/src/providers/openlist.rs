@@ -194,7 +194,8 @@ impl OpenList {
         let mut download_link = reply.download_link(&url, LINK_LIFE).ok()?;
         download_link.remote.headers.insert(USER_AGENT, self.agent.clone());
         for (name, values) in header.filter(|header| !header.is_empty())? {
-            let (name, value) = (HeaderName::try_from(name).ok()?, values.join(", ").try_into().ok()?);
+            let name = HeaderName::try_from(name).ok()?;
+            let value = values.join(", ").try_into().ok()?;
             download_link.remote.set_header(name, value);
         }
         Some(download_link)

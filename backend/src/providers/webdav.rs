@@ -38,8 +38,8 @@ impl WebDav {
         let mut remote = RemoteUrl::from(url);
         let SourceSettings { username, password, .. } = &self.settings;
         if username.is_some() || password.is_some() {
-            let (username, password) =
-                (username.as_deref().unwrap_or(""), password.as_ref().map_or("", Secret::expose));
+            let username = username.as_deref().unwrap_or("");
+            let password = password.as_ref().map_or("", Secret::expose);
             remote.headers.insert(
                 header::AUTHORIZATION,
                 remote::basic_auth(format!("{username}:{password}").as_bytes()),

@@ -44,7 +44,8 @@ impl Storage {
             std::io::Result::Ok(Arc::new(folder))
         };
         let root = settings.storage_base_path.as_deref().map(disk).transpose()?.map(Location::Disk);
-        let (mut sources, mut source_indexes) = (Vec::new(), Vec::new());
+        let mut sources = Vec::new();
+        let mut source_indexes = Vec::new();
         for source in &settings.sources {
             let (location, source_index) = match source.folder().as_deref().map(disk).transpose()? {
                 Some(folder) => (Location::Disk(folder.clone()), resources.index_of_folder(settings, folder)),

@@ -75,7 +75,8 @@ impl Storage {
         let options = OpenOptions { intent: Intent::Reading, first: FirstBytes::ALL };
         let file = self.open_file(&Target::Path(path.clone()), options).await?;
         let end = file.meta().length.map_or(u64::MAX, |length| length.min(MAX_STRM_BYTES as u64 + 1));
-        let (mut parts, mut bytes) = (file.read(0..end, Delivery::Copies), Vec::new());
+        let mut parts = file.read(0..end, Delivery::Copies);
+        let mut bytes = Vec::new();
         while bytes.len() <= MAX_STRM_BYTES
             && let Some(Part::Bytes(part)) = parts.try_next().await?
         {

@@ -81,10 +81,10 @@ impl Resolve for Reach {
         let reach = *self;
         Box::pin(async move {
             let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let (allowed, refusal): (Vec<_>, Vec<_>) =
+            let (allowed, refused): (Vec<_>, Vec<_>) =
                 found.partition(|found| reach.judge(found.ip()).is_ok());
-            if let ([], [refusal, ..]) = (&allowed[..], &refusal[..]) {
-                reach.judge(refusal.ip())?;
+            if let ([], [first, ..]) = (&allowed[..], &refused[..]) {
+                reach.judge(first.ip())?;
             }
             Ok(Box::new(allowed.into_iter()) as Addrs)
         })

@@ -44,7 +44,8 @@ impl Upstreams {
             client::builder().http1_only().dns_resolver(reach).build().map_err(io::Error::other)
         };
         let clients = [client(Reach::Public)?, client(Reach::Private)?, client(Reach::Anything)?];
-        let (settings, hosts) = (ArcSwap::from_pointee(settings.clone()), moka::sync::Cache::new(MAX_HOSTS));
+        let settings = ArcSwap::from_pointee(settings.clone());
+        let hosts = moka::sync::Cache::new(MAX_HOSTS);
         Ok(Arc::new(Self { settings, clients, hosts, monitor }))
     }
 

@@ -117,7 +117,8 @@ impl RemoteFile {
         may_renew: bool,
     ) -> Result<UpstreamResponse> {
         let (kept, locator) = {
-            let (state, now) = (self.state.lock(), Instant::now());
+            let state = self.state.lock();
+            let now = Instant::now();
             if let Some((until, error)) = state.quiet.as_ref().filter(|(until, _)| *until > now) {
                 let mut error = error.clone();
                 error.retry_after = Some(*until - now);
@@ -135,7 +136,8 @@ impl RemoteFile {
         }
         let fresh = || async {
             let DownloadLink { remote, life, named_by } = locator.clone().download_link().await?;
-            let (reach, expires) = (Reach::after(named_by), life.map(|life| Instant::now() + life));
+            let reach = Reach::after(named_by);
+            let expires = life.map(|life| Instant::now() + life);
             Result::<Route>::Ok(Route { remote, reach, way: Vec::new(), expires })
         };
         let response = match self.follow(fresh().await?, ask, known_length).await {
@@ -283,7 +285,8 @@ impl Route {
         let mut next = RemoteUrl::from(
             next.ok_or(Error::new(Kind::Upstream, "the provider redirects to no http(s) URL"))?,
         );
-        let (from, to) = (&self.remote.url, &next.url);
+        let from = &self.remote.url;
+        let to = &next.url;
         let is_upgrade =
             from.host() == to.host() && to.scheme() == "https" && from.port().or(to.port()).is_none();
         let is_same_origin = is_upgrade || from.origin() == to.origin();

@@ -177,12 +177,14 @@ impl DavRequest<'_> {
     }
 
     async fn get(&self) -> Result<Response> {
-        let (method, headers) = (self.request.method(), self.request.headers());
+        let method = self.request.method();
+        let headers = self.request.headers();
         if !self.tree.entry(self.path).await?.is_file() {
             return self.index().await;
         }
         let (branch, within) = self.tree.locate(self.path)?;
-        let (wanted, name) = (Wanted::of(method, headers), self.path.file_name());
+        let wanted = Wanted::of(method, headers);
+        let name = self.path.file_name();
         let asked = Asked {
             method,
             headers,
@@ -213,7 +215,8 @@ impl DavRequest<'_> {
             response.headers_mut().extend(format!("./{name}/").try_into().map(|to| (header::LOCATION, to)));
             return Ok(response);
         }
-        let (path, children) = (self.path.clone(), self.tree.children(self.path).await?);
+        let path = self.path.clone();
+        let children = self.tree.children(self.path).await?;
         render(move || pages::index(&path, &children)).await
     }
 }

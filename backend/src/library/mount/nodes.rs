@@ -61,9 +61,9 @@ impl Nodes {
     }
 
     pub fn forget(&mut self, number: INodeNo, lookups: u64) {
-        let Some(node) = self.0.get_mut(&number).filter(|_| number != INodeNo::ROOT) else { return };
+        let Some(node) = self.0.get_mut(&number) else { return };
         node.lookups = node.lookups.saturating_sub(lookups);
-        if node.lookups == 0 {
+        if node.lookups == 0 && number != INodeNo::ROOT {
             self.0.remove(&number);
         }
     }
@@ -82,7 +82,9 @@ impl Nodes {
 
     /// Takes the flags that [`Self::open`] gave.
     pub fn close(&mut self, number: INodeNo, flags: FopenFlags) {
-        if let Some(node) = self.0.get_mut(&number).filter(|_| !flags.contains(FopenFlags::FOPEN_DIRECT_IO)) {
+        if !flags.contains(FopenFlags::FOPEN_DIRECT_IO)
+            && let Some(node) = self.0.get_mut(&number)
+        {
             node.paged_handles = node.paged_handles.saturating_sub(1);
         }
     }

@@ -80,7 +80,8 @@ impl Reader {
 
     /// With no copy where one part covers it.
     fn slice(&self, wanted: &Range<u64>) -> Bytes {
-        let (mut start, mut pieces) = (self.held_range.start, Vec::new());
+        let mut start = self.held_range.start;
+        let mut pieces = Vec::new();
         for part in &self.held {
             let within = |offset: u64| offset.saturating_sub(start).min(part.len() as u64) as usize;
             pieces.extend(

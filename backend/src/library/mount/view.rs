@@ -136,7 +136,8 @@ impl View {
     }
 
     pub async fn open(&self, number: INodeNo) -> Result<(FileHandle, FopenFlags)> {
-        let ((path, entry), tree) = (self.node(number)?, self.tree.load_full());
+        let (path, entry) = self.node(number)?;
+        let tree = self.tree.load_full();
         let (branch, within) = tree.locate(&path).map_err(errno)?;
         // ESTALE has the kernel look the name up again, and open the inode that it gets then.
         if tree.entry(&path).await.map_err(errno)? != entry {
@@ -180,7 +181,8 @@ impl View {
     }
 
     pub async fn delete(&self, parent: INodeNo, name: OsString, is_folder: bool) -> Result<()> {
-        let (path, tree) = (self.child(parent, &name)?, self.tree.load_full());
+        let path = self.child(parent, &name)?;
+        let tree = self.tree.load_full();
         let (branch, within) = tree.locate(&path).map_err(errno)?;
         if branch.source.allow_delete != Some(true) || within.is_root() {
             return Err(Errno::EROFS);

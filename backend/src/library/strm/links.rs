@@ -86,7 +86,8 @@ impl Pass {
     }
 
     fn link(&self, path: &TargetPath) -> io::Result<String> {
-        let (export, target) = (&self.export, self.export.branch.target(path)?);
+        let export = &self.export;
+        let target = self.export.branch.target(path)?;
         Ok(export.keys.sign(
             &export.base,
             &Claims::library(),

@@ -50,7 +50,7 @@ fn subtitles(listing: &Listing) -> Vec<(&TargetPath, &Entry, TargetPath)> {
         stems.filter_map(|video| Some((&video[..dots(video).next()?], video))).collect();
     let copy_of = |path: &[u8]| {
         let (video, rest) = dots(path).find_map(|at| Some((*videos.get(&path[..at])?, &path[at..])))?;
-        TargetPath::new([video, rest].concat()).ok().filter(|_| !path.starts_with(video))
+        if path.starts_with(video) { None } else { TargetPath::new([video, rest].concat()).ok() }
     };
     let named = of_kind(Kind::Subtitle)
         .map(|(path, entry)| (path, entry, copy_of(path.as_bytes()).unwrap_or(path.clone())));

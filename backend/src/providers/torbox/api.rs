@@ -64,8 +64,8 @@ pub struct FileId {
 impl FileId {
     pub fn parse(text: &str) -> Option<Self> {
         let (word, ids) = text.split_once('-')?;
-        let (group, (download, file)) =
-            (Group::ALL.into_iter().find(|group| group.word() == word)?, ids.split_once('-')?);
+        let group = Group::ALL.into_iter().find(|group| group.word() == word)?;
+        let (download, file) = ids.split_once('-')?;
         Some(Self { group, download: download.parse().ok()?, file: file.parse().ok()? })
     }
 }
@@ -194,7 +194,8 @@ pub struct Api {
 impl Api {
     pub fn new(client: reqwest::Client, settings: &SourceSettings) -> Self {
         let url_or = |set: &Option<BaseUrl>, usual| set.as_ref().map_or(usual, BaseUrl::as_str).to_owned();
-        let (url, search_url) = (url_or(&settings.url, API_URL), url_or(&settings.metadata_url, SEARCH_URL));
+        let url = url_or(&settings.url, API_URL);
+        let search_url = url_or(&settings.metadata_url, SEARCH_URL);
         Self {
             client,
             url,
@@ -219,7 +220,9 @@ impl Api {
     /// There is no total, so each page begins with the last item of the one before. An empty later page
     /// is then a failure, and cannot pass for the end.
     pub async fn downloads(&self, group: Group) -> Result<Vec<Download>> {
-        let (mut downloads, mut seen, mut files) = (Vec::new(), HashSet::new(), 0);
+        let mut downloads = Vec::new();
+        let mut seen = HashSet::new();
+        let mut files = 0;
         for offset in (0..MAX_ENTRIES).step_by(PAGE_ITEMS - 1) {
             let url = format!(
                 "{}/{}/mylist?limit={PAGE_ITEMS}&offset={offset}&bypass_cache=true",
@@ -227,7 +230,8 @@ impl Api {
                 group.route()
             );
             let page: Vec<Download> = api::with_retries(|| self.get(&url)).await?.unwrap_or_default();
-            let (listed, before) = (page.len(), downloads.len());
+            let listed = page.len();
+            let before = downloads.len();
             files += page.iter().flat_map(|download| &download.files).map(Vec::len).sum::<usize>();
             downloads.extend(page.into_iter().filter(|download| seen.insert(download.id)));
             if (offset > 0 && listed == 0) || (listed >= PAGE_ITEMS && downloads.len() == before) {
@@ -259,16 +263,17 @@ impl Api {
 
     pub async fn link(&self, id: FileId) -> Result<DownloadLink> {
         self.limiter.admit(CALLS_FOR_LINKS).await;
-        let (route, word, key) = (id.group.route(), id.group.word(), text::escape(self.key.expose()));
+        let route = id.group.route();
+        let word = id.group.word();
+        let key = text::escape(self.key.expose());
         let url = format!(
             "{}/{route}/requestdl?token={key}&{word}_id={}&file_id={}",
             self.url, id.download, id.file
         );
         let reply = api::send("TorBox", self.client.get(url)).await?;
-        let redirect = reply.headers.get(http::header::LOCATION).filter(|_| reply.status.is_redirection());
-        match redirect.and_then(|location| location.to_str().ok()) {
-            Some(location) => reply.download_link(location, LINK_LIFE),
-            None => reply.download_link(
+        match reply.headers.get(http::header::LOCATION).and_then(|location| location.to_str().ok()) {
+            Some(location) if reply.status.is_redirection() => reply.download_link(location, LINK_LIFE),
+            _ => reply.download_link(
                 &data_of::<String>(&reply)?.ok_or_else(|| Error::temporary("TorBox gave no link"))?,
                 LINK_LIFE,
             ),

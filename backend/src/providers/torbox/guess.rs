@@ -44,7 +44,8 @@ impl Guess {
 
     /// The parser takes the 2049 of `Orchard.2049.2017` for season 20, episode 49. An episode follows the year.
     fn number_in_title<'a>(&self, path: &'a str) -> Option<&'a str> {
-        let (year, episode) = (self.year?.to_string(), *self.episodes.first()?);
+        let year = self.year?.to_string();
+        let episode = *self.episodes.first()?;
         let as_read =
             self.seasons.first().map_or(0, |season| season.saturating_mul(100)).saturating_add(episode);
         let words: Vec<_> =

@@ -107,14 +107,17 @@ impl Release {
         }
         for member in &mut self.members {
             *member.guess = Guess::of(&member.name);
-            let Some(release) = self.name.as_deref().filter(|_| naming.layout == Layout::Sorted) else {
+            let (Some(release), Layout::Sorted) = (&self.name, naming.layout) else {
                 continue;
             };
             // A file called `01.mkv` or `abc-x264.mkv` says little, so the names of its folders are parsed too.
             let says_enough = member.guess.year.is_some() || !member.guess.seasons.is_empty();
             if member.guess.title.is_none() || !says_enough {
-                let inner =
-                    member.folder.strip_prefix(release).unwrap_or(&member.folder).trim_start_matches('/');
+                let inner = member
+                    .folder
+                    .strip_prefix(release.as_str())
+                    .unwrap_or(&member.folder)
+                    .trim_start_matches('/');
                 *member.guess = Guess::of(&format!("{release}/{inner}{}", member.name));
             }
         }
@@ -163,8 +166,9 @@ impl Release {
             // These are the paths that TorBox Media Center's users have, down to the word for no year.
             (Layout::Flat, Some((title, year, is_series))) => {
                 let dated = format!("{title} ({})", year.map_or("None".to_owned(), |year| year.to_string()));
-                let (season, numbering, extension) =
-                    (guess.season(), guess.numbering(), split_extension(name).1);
+                let season = guess.season();
+                let numbering = guess.numbering();
+                let extension = split_extension(name).1;
                 match is_series {
                     true => format!(
                         "series/{dated}/Season {season}/{}{extension}",

@@ -11,7 +11,7 @@ fn lay_out(layout: Layout, release: &str, files: &[&str]) -> Vec<String> {
     let (naming, mut paths) = (Naming { layout, searches: false }, Paths::default());
     release.read_names(naming);
     release.place(naming, &mut paths);
-    let listing = paths.into_listing(naming);
+    let listing = paths.into_listing(layout, naming.word());
     let mut placed: Vec<_> =
         listing.files().map(|(path, entry)| (entry.provider_id.clone(), path.to_string())).collect();
     placed.sort();
