@@ -23,8 +23,8 @@ pub mod mapping {
     pub use crate::access::Media;
     pub use crate::access::rules::possible_actions;
     pub use crate::backends::{Candidate, Node, configured_nodes};
-    pub use crate::locate::{Destination, Locator};
-    pub use crate::prepared::PassReason;
+    pub use crate::locate::Locator;
+    pub use crate::prepared::{Destination, PassReason};
 }
 
 /// Private parsers, for the targets in `.fuzz`, which clippy checks too.

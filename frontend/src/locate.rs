@@ -3,7 +3,6 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use http::HeaderValue;
 use shared::link::{Keyring, Target, Unverified};
 use shared::paths::TargetPath;
 use shared::remote::RemoteUrl;
@@ -13,16 +12,7 @@ use shared::{media_type, text};
 
 use crate::access::Media;
 use crate::backends::{Candidate, Node, rank};
-use crate::prepared::PassReason;
-
-pub enum Destination {
-    /// Only the media server can play it, for this reason.
-    MediaServer(PassReason),
-    /// The viewer is sent straight to this URL.
-    Upstream(HeaderValue),
-    /// The nodes that can play it, best first, and the name for the end of its links.
-    Backend { ranked: Vec<Candidate<Target>>, name: String },
-}
+use crate::prepared::{Destination, PassReason};
 
 pub struct Locator<'a> {
     pub settings: &'a Settings,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::HeaderValue;
-use shared::link::{EncodedTarget, Fallbacks, Purpose, ViewerId};
+use shared::link::{EncodedTarget, Fallbacks, Purpose, Target, ViewerId};
 use shared::paths::TargetPath;
 use shared::strm::StrmError;
 
@@ -20,15 +20,18 @@ pub struct Prepared {
     pub purpose: Purpose,
     pub fallbacks: Fallbacks,
     pub is_clip: bool,
-    pub delivery: Delivery,
+    /// `None` if the media is missing.
+    pub destination: Option<Destination<Signable>>,
 }
 
-/// `ranked` has the best backend first, and `name` is the file name for the log.
-pub enum Delivery {
-    Missing,
+/// Where a viewer gets a file. `T` is the form in which a backend's target is held.
+pub enum Destination<T = Target> {
+    /// Only the media server can play it.
     MediaServer(PassReason),
+    /// The viewer is sent straight to this URL.
     Upstream(HeaderValue),
-    Backend { ranked: Vec<Candidate<Signable>>, name: String },
+    /// The nodes that can play it, best first, and the name for the end of its links.
+    Backend { ranked: Vec<Candidate<T>>, name: String },
 }
 
 pub enum Signable {
@@ -61,7 +64,7 @@ impl Prepared {
             && self.session.as_deref() == session
             && self.is_watched == is_watched
             // A seek in missing media is refused, but a new start may get a clip.
-            && !matches!(self.delivery, Delivery::Missing)
+            && self.destination.is_some()
             && self.expires.is_none_or(|expires| Instant::now() < expires)
     }
 }

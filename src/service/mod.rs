@@ -14,7 +14,7 @@ use shared::settings::{AdminSettings, Listen, Role, Settings};
 use shared::store::Store;
 use tokio::net::TcpListener;
 
-pub use self::reload::listening_at;
+use self::reload::listening_at;
 use self::reload::{Load, Reloader};
 use self::roles::Roles;
 pub use self::signals::{Signals, StopSignals};

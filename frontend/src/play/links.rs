@@ -14,8 +14,8 @@ use shared::store::Store;
 use super::PlayRequest;
 use crate::access::{Intent, Media, Permission};
 use crate::backends::{Backends, Candidate, Inspection, pick};
-use crate::locate::{Destination, Locator, media_name};
-use crate::prepared::{Delivery, PassReason, Prepared, Signable};
+use crate::locate::{Locator, media_name};
+use crate::prepared::{Destination, PassReason, Prepared, Signable};
 use crate::request;
 use crate::special::Clips;
 
@@ -62,13 +62,12 @@ impl Links {
             if play.is_watched { self.clips.choose(&play.to_video_request(permission)).await } else { None };
         let is_clip = clip.is_some();
         let purpose = if play.key.intent == Intent::Download { Purpose::Download } else { Purpose::Play };
-        let delivery = match (clip, &permission.media) {
-            (Some(clip), _) => self.encode(locator.locate_clip(clip), purpose),
+        let destination = match (clip, &permission.media) {
+            (Some(clip), _) => Some(locator.locate_clip(clip)),
             (None, Some(media)) => {
-                let destination = self.inspect_strm(locator.locate(media), media, play.client.address).await;
-                self.encode(destination, purpose)
+                Some(self.inspect_strm(locator.locate(media), media, play.client.address).await)
             }
-            (None, None) => Delivery::Missing,
+            (None, None) => None,
         };
         let user = permission.viewer.value.account().map(|account| &*account.id);
         let has_fallbacks = play.is_watched && !is_clip;
@@ -81,7 +80,7 @@ impl Links {
             purpose,
             fallbacks: if has_fallbacks { self.clips.fallbacks.clone() } else { Fallbacks::default() },
             is_clip,
-            delivery,
+            destination: destination.map(|destination| self.encode(destination, purpose)),
         }
     }
 
@@ -151,17 +150,17 @@ impl Links {
         destination
     }
 
-    fn encode(&self, destination: Destination, purpose: Purpose) -> Delivery {
+    fn encode(&self, destination: Destination, purpose: Purpose) -> Destination<Signable> {
         let (mut ranked, name) = match destination {
-            Destination::MediaServer(reason) => return Delivery::MediaServer(reason),
-            Destination::Upstream(location) => return Delivery::Upstream(location),
+            Destination::MediaServer(reason) => return Destination::MediaServer(reason),
+            Destination::Upstream(location) => return Destination::Upstream(location),
             Destination::Backend { ranked, name } => (ranked, name),
         };
         if purpose == Purpose::Download {
             ranked.retain(|choice| choice.node.reads_reelgate_links());
         }
         if ranked.is_empty() {
-            return Delivery::MediaServer(PassReason::PiliPiliDownload);
+            return Destination::MediaServer(PassReason::PiliPiliDownload);
         }
         let encode = |Candidate { node, closeness, target }: Candidate<Target>| {
             let target = match (node.entry.link_format, target) {
@@ -170,6 +169,6 @@ impl Links {
             };
             Candidate { node, closeness, target }
         };
-        Delivery::Backend { ranked: ranked.into_iter().map(encode).collect(), name }
+        Destination::Backend { ranked: ranked.into_iter().map(encode).collect(), name }
     }
 }

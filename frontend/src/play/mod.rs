@@ -22,7 +22,7 @@ pub use self::viewings::Viewings;
 use crate::access::{Access, AccessKey, Caller, Intent, Media, Permission, rules};
 use crate::backends::pick;
 use crate::grants::{Grant, Grants};
-use crate::prepared::{Delivery, Prepared};
+use crate::prepared::{Destination, Prepared};
 use crate::refusal::Refusal;
 use crate::request::{self, Client, Form, MediaRoute, Query};
 use crate::server::MediaServer;
@@ -165,10 +165,10 @@ impl Playback {
             Some(prepared) => prepared,
             None => Box::pin(self.prepare(play, permission)).await,
         };
-        let location = match &prepared.delivery {
-            Delivery::Missing | Delivery::MediaServer(_) => return None,
-            Delivery::Upstream(location) => location.clone(),
-            Delivery::Backend { ranked, .. } => {
+        let location = match prepared.destination.as_ref()? {
+            Destination::MediaServer(_) => return None,
+            Destination::Upstream(location) => location.clone(),
+            Destination::Backend { ranked, .. } => {
                 let link = self.links.sign(play, &prepared, pick(ranked, play.client.address)?);
                 HeaderValue::from_maybe_shared(bytes::Bytes::from(link)).expect("a link is ASCII")
             }

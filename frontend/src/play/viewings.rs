@@ -12,7 +12,7 @@ use shared::store::Store;
 use super::PlayRequest;
 use crate::access::{Intent, Permission};
 use crate::backends::{Candidate, Node, pick};
-use crate::prepared::{Delivery, PassReason, Prepared, Signable};
+use crate::prepared::{Destination, PassReason, Prepared, Signable};
 
 const MAX_VIEWINGS: u64 = 50_000;
 /// A player that comes back after this long has begun a new viewing.
@@ -36,9 +36,8 @@ impl Viewings {
 
     /// True if this request starts a new viewing on a backend.
     pub async fn record(&self, play: &PlayRequest<'_>, permission: &Permission, prepared: &Prepared) -> bool {
-        let Prepared { viewer, is_clip, delivery, .. } = prepared;
-        let key = (play.viewing_key(), play.key.intent, *is_clip);
-        if matches!(delivery, Delivery::Missing) || !self.seen.entry(key).or_default().is_fresh() {
+        let Prepared { viewer, is_clip, destination: Some(destination), .. } = prepared else { return false };
+        if !self.seen.entry((play.viewing_key(), play.key.intent, *is_clip)).or_default().is_fresh() {
             return false;
         }
         let user = permission.viewer.value.name();
@@ -47,11 +46,12 @@ impl Viewings {
         let log_passed = |reason: PassReason| {
             tracing::info!(user, %item, %client, reason = reason.to_string(), "left to the media server");
         };
-        match delivery {
-            Delivery::Missing => {}
-            Delivery::MediaServer(reason) => log_passed(*reason),
-            Delivery::Upstream(_) => tracing::info!(user, %item, %client, "redirected to the upstream URL"),
-            Delivery::Backend { ranked, name } => {
+        match destination {
+            Destination::MediaServer(reason) => log_passed(*reason),
+            Destination::Upstream(_) => {
+                tracing::info!(user, %item, %client, "redirected to the upstream URL")
+            }
+            Destination::Backend { ranked, name } => {
                 let Some(Candidate { node, target, .. }) = pick(ranked, client) else {
                     log_passed(PassReason::NoBackendForClient);
                     return false;
@@ -66,7 +66,7 @@ impl Viewings {
                 self.store.name_viewer(viewer, &user).await;
             }
         }
-        matches!(delivery, Delivery::Backend { .. })
+        matches!(destination, Destination::Backend { .. })
     }
 
     /// Behind a proxy, the scheme that players use shows only in their requests.

@@ -58,7 +58,7 @@ impl Library {
     }
 }
 
-#[derive(Debug, Default, Clone, Deserialize)]
+#[derive(Default, Clone, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 pub struct Item {
     pub id: String,
@@ -93,7 +93,7 @@ pub struct MediaSource {
     pub id: String,
     /// The item that owns it. Only Emby sends this.
     pub item_id: Option<String>,
-    /// A file, or what a strm holds.
+    /// A file, or what a strm holds. It may be a secret URL, so this type has no `Debug`.
     #[serde(alias = "path")]
     pub path: Option<String>,
     #[serde(alias = "name")]
@@ -134,12 +134,5 @@ impl MediaSource {
     pub fn extension(&self) -> Option<&str> {
         let is_media = |name: &&str| *name != "strm" && media_type::kind(&format!(".{name}")).is_some();
         self.container.as_deref()?.split(',').find(is_media)
-    }
-}
-
-impl std::fmt::Debug for MediaSource {
-    /// Leaves out the path, which may be an upstream URL.
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("MediaSource").field(&self.id).finish()
     }
 }
