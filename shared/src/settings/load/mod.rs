@@ -6,7 +6,8 @@ mod yaml;
 
 use std::path::Path;
 
-use super::schema::{Diagnostics, Role, Secret, Settings, SettingsError};
+use self::secret::NewSecret;
+use super::schema::{Diagnostics, Role, Settings, SettingsError};
 use super::variables::{Environment, torbox_media_center};
 use crate::{files, text};
 
@@ -16,7 +17,7 @@ impl Settings {
     /// Reads `file`, or only the process's environment if there is none. It writes nothing.
     pub fn load(file: Option<&Path>, role: Role) -> Result<Self, SettingsError> {
         let environment = Environment::of_process();
-        let Some(file) = file else { return Self::from_environment(&environment, role, secret::read) };
+        let Some(file) = file else { return Self::build("", &environment, role, NewSecret::InMemory) };
         files::read_limited(file, MAX_SETTINGS_BYTES)
             .map_err(|error| SettingsError::new(format!("cannot be read: {error}")))
             .and_then(|bytes| Self::parse(&bytes, &environment, role))
@@ -27,48 +28,38 @@ impl Settings {
     pub fn load_and_save_secret(file: Option<&Path>, role: Role) -> Result<Self, SettingsError> {
         // Invalid settings fail here, before anything is written.
         let settings = Self::load(file, role)?;
-        if file.is_some() {
-            return Ok(settings);
+        match file {
+            Some(_) => Ok(settings),
+            None => Self::build("", &Environment::of_process(), role, NewSecret::Saved),
         }
-        Self::from_environment(&Environment::of_process(), role, secret::read_or_create)
     }
 
     pub fn parse(bytes: &[u8], environment: &Environment, role: Role) -> Result<Self, SettingsError> {
-        let diagnostics = Diagnostics::default();
-        let mut settings =
-            Self::read(&text::decode(bytes), environment, &diagnostics)?.finish(role, diagnostics)?;
+        let mut settings = Self::build(&text::decode(bytes), environment, role, NewSecret::Never)?;
         settings.warnings.extend(text::first_guess(bytes).map(|(line, code_page)| {
             format!("line {line} is not UTF-8 and was read as {code_page}, which may be wrong; save the file as UTF-8")
         }));
         Ok(settings)
     }
 
-    fn from_environment(
+    fn build(
+        text: &str,
         environment: &Environment,
         role: Role,
-        secret_in: fn(&Path) -> Result<Secret, SettingsError>,
+        new: NewSecret,
     ) -> Result<Self, SettingsError> {
         let diagnostics = Diagnostics::default();
-        let mut settings = Self::read("", environment, &diagnostics)?;
-        if !role.has_frontend() && settings.encipher.is_empty() {
-            settings.encipher = secret_in(&settings.library.state_dir()?)?;
-        }
-        settings.finish(role, diagnostics)
-    }
-
-    fn read(text: &str, environment: &Environment, diagnostics: &Diagnostics) -> Result<Self, SettingsError> {
-        let mut settings = reader::read(yaml::parse(text)?, environment.overrides(), diagnostics)?;
+        let mut settings: Self = reader::read(yaml::parse(text)?, environment.overrides(), &diagnostics)?;
         torbox_media_center::apply(&mut settings, environment)?;
-        Ok(settings)
-    }
-
-    fn finish(mut self, role: Role, diagnostics: Diagnostics) -> Result<Self, SettingsError> {
-        if role == Role::Both {
-            self.share_storage_base_path();
+        if new != NewSecret::Never && !role.has_frontend() && settings.encipher.is_empty() {
+            settings.encipher = secret::saved_or_new(&settings.library.state_dir()?, new)?;
         }
-        self.validate(role, &diagnostics)?;
-        self.warnings = diagnostics.into_warnings();
-        Ok(self)
+        if role == Role::Both {
+            settings.share_storage_base_path();
+        }
+        settings.validate(role, &diagnostics)?;
+        settings.warnings = diagnostics.into_warnings();
+        Ok(settings)
     }
 
     /// On one host the media server and the backend mostly see the same folder, so naming it once is enough.

@@ -9,11 +9,12 @@ use super::{
 };
 
 /// An entry of `Sources`: a disk or a provider. Which keys apply depends on its type.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct SourceSettings {
     pub name: String,
     #[serde(rename = "type")]
+    #[default(SourceKind::Disk)]
     pub kind: SourceKind,
     /// A disk's folder, or the folder within an OpenList.
     pub path: Option<String>,

@@ -9,7 +9,7 @@ use super::Seconds;
 
 /// Where a value came from.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub(in crate::settings) enum Position {
+pub enum Position {
     #[default]
     Unknown,
     Line(u64),
@@ -80,7 +80,7 @@ impl serde::de::Error for SettingsError {
 
 /// The position of each key that was read, and the warnings so far.
 #[derive(Default)]
-pub(in crate::settings) struct Diagnostics {
+pub struct Diagnostics {
     positions: RefCell<HashMap<String, Position>>,
     warnings: RefCell<Vec<String>>,
 }

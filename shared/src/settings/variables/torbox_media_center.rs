@@ -25,12 +25,7 @@ pub fn apply(settings: &mut Settings, environment: &Environment) -> Result<(), S
         metadata: Some(uses_metadata),
         url: parsed(environment, "TORBOX_API_URL")?,
         metadata_url: parsed(environment, "TORBOX_SEARCH_URL")?,
-        path: None,
-        token: None,
-        username: None,
-        password: None,
-        folder_password: None,
-        allow_delete: None,
+        ..SourceSettings::default()
     });
     let refresh_interval = refresh_interval(environment, uses_metadata)?;
     if settings.library.refresh_interval == LibrarySettings::default().refresh_interval {
