@@ -12,6 +12,7 @@ mod film;
 mod folder;
 mod open;
 mod overlap;
+mod piece_reader;
 mod plan;
 mod preloaded;
 mod quota;
