@@ -5,6 +5,7 @@ mod catalogue;
 mod docker;
 mod failover;
 mod fleet;
+mod layers;
 mod manual;
 mod namespace;
 mod one_host;
