@@ -7,6 +7,8 @@
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 // Some of the private helpers are used only by the providers.
 #![cfg_attr(not(feature = "providers"), allow(dead_code))]
+// A media source has more fields than `json!` takes by default.
+#![recursion_limit = "256"]
 
 mod content;
 mod names;

@@ -1,18 +1,18 @@
-//! The routes about users and sessions.
+//! The routes about users, their sign-ins and API keys.
 
 use serde_json::{Value, json};
 
+use super::describe::DATE;
 use super::routes::{Answer, Exchange, Refusal, field, no_content};
-use super::user::{Account, Session};
+use super::user::Account;
 use crate::names::hex_id;
 
 const CLIENT_PAIRS: [&str; 4] = ["Client", "Device", "DeviceId", "Version"];
 
 impl Exchange<'_> {
     pub fn log_in(&mut self) -> Answer {
-        let body = self.body()?;
-        let mut pairs = self.authorization_pairs();
-        if !CLIENT_PAIRS.iter().all(|&key| pairs.contains_key(key)) {
+        let body = self.form_or_json()?;
+        if !CLIENT_PAIRS.iter().all(|key| self.client_detail(key).is_some()) {
             return Err(Refusal(
                 400,
                 "The authorization header must name Client, Device, DeviceId and Version.",
@@ -26,19 +26,31 @@ impl Exchange<'_> {
         if account.policy.disabled {
             return Err(Refusal::FORBIDDEN);
         }
-        self.check_access_rules(&account)?;
-        let session = self.catalogue.open_session(Some(account.id.clone()), pairs.remove("DeviceId"));
+        let unnamed = self.catalogue.new_device();
+        let device = self.named_device(unnamed);
+        self.check_access_rules(&account, &device)?;
+        let login = self.catalogue.log_in(Some(account.id.clone()), device);
         self.json(json!({
             "User": self.describe_user(&account),
-            "SessionInfo": self.describe_session(&session),
-            "AccessToken": session.token,
+            "SessionInfo": self.catalogue.sessions.last().map(|session| self.describe_session(session)),
+            "AccessToken": login.token,
             "ServerId": self.catalogue.server_id(),
         }))
     }
 
+    /// Emby's web app posts its sign-in as a form.
+    fn form_or_json(&self) -> Result<Value, Refusal> {
+        let is_form =
+            self.request.header("content-type").is_some_and(|kind| kind.contains("form-urlencoded"));
+        if !is_form || self.flavour.is_jellyfin() {
+            return self.body();
+        }
+        Ok(url::form_urlencoded::parse(&self.request.body).into_owned().collect())
+    }
+
     pub fn log_out(&mut self) -> Answer {
         let caller = self.caller()?;
-        self.catalogue.sessions.retain(|session| session.token != caller.token);
+        self.catalogue.revoke(&caller.token);
         Ok(no_content())
     }
 
@@ -60,37 +72,27 @@ impl Exchange<'_> {
 
     pub fn api_keys(&mut self) -> Answer {
         self.admin()?;
-        let keys = self.catalogue.sessions.iter().filter(|session| session.user_id.is_none());
-        self.page(keys.map(|key| json!({"AccessToken": key.token, "AppName": "stand-in"})).collect())
-    }
-
-    /// The caller's own session comes last, since nothing promises that it comes first.
-    pub fn sessions(&mut self) -> Answer {
-        let caller = self.caller()?;
-        let own_id = caller.account.as_ref().map(|account| &account.id);
-        let controls_others = caller.account.as_ref().is_some_and(|account| account.policy.remote_control);
-        let sees_all =
-            caller.is_admin() || controls_others && self.jellyfin_or(self.quirks.remote_control_sees_all);
-        let mut sessions: Vec<_> = (self.catalogue.sessions.iter())
-            .filter(|session| sees_all || session.user_id.as_ref() == own_id)
-            .filter(|session| self.param("DeviceId").is_none_or(|id| id == session.device_id))
-            .collect();
-        sessions.sort_by_key(|session| session.token == caller.token);
-        self.json(sessions.into_iter().map(|session| self.describe_session(session)).collect())
-    }
-
-    fn describe_session(&self, session: &Session) -> Value {
-        let account = session.user_id.as_ref().and_then(|id| self.catalogue.account(id));
-        json!({
-            "Id": hex_id("session", &session.token),
-            "ServerId": self.catalogue.server_id(),
-            "UserId": session.user_id,
-            "UserName": account.map(|account| &account.name),
-            "Client": "Player",
-            "DeviceId": session.device_id,
-            "DeviceName": session.device_name,
-            "ApplicationVersion": session.version,
-        })
+        let keys = self.catalogue.logins.iter().filter(|login| login.user_id.is_none());
+        let keys = keys.zip(1..).map(|(key, number)| {
+            json!({
+                "Id": number,
+                "AccessToken": key.token,
+                "ReportedDeviceId": key.device.id,
+                "DeviceId": number,
+                "AppName": "stand-in",
+                "AppVersion": key.device.version,
+                "IpAddress": "127.0.0.1",
+                "DeviceName": key.device.name,
+                "UserId": 0,
+                "DateCreated": DATE,
+                "IsActive": true,
+            })
+        });
+        if self.flavour.is_jellyfin() {
+            return self.page(keys.collect());
+        }
+        // Emby's count is 0 though there are rows.
+        self.json(json!({"Items": keys.collect::<Value>(), "TotalRecordCount": 0}))
     }
 
     fn describe_user(&self, account: &Account) -> Value {
@@ -100,25 +102,46 @@ impl Exchange<'_> {
             self.catalogue.libraries().into_iter().filter(|name| !all_folders && account.sees(name));
         let never =
             policy.outside_schedule.then(|| json!({"DayOfWeek": "Everyday", "StartHour": 0, "EndHour": 0}));
+        let emby = self.flavour.is_emby();
+        let rights = json!({
+            "IsAdministrator": policy.admin,
+            "IsHidden": false,
+            "IsHiddenRemotely": emby.then_some(true),
+            "IsDisabled": policy.disabled,
+            "LockedOutDate": emby.then_some(0),
+            "BlockedTags": [],
+            "AccessSchedules": Vec::from_iter(never),
+            "EnableRemoteControlOfOtherUsers": policy.remote_control,
+            "EnableSharedDeviceControl": true,
+            "EnableRemoteAccess": policy.remote_access,
+            "EnableMediaPlayback": policy.playback,
+            "EnableAudioPlaybackTranscoding": true,
+            "EnableVideoPlaybackTranscoding": true,
+            "EnablePlaybackRemuxing": true,
+            // Only the first administrator has it, and with it the right to control others.
+        "EnableContentDeletion": policy.admin && policy.remote_control,
+            "RestrictedFeatures": emby.then(|| json!([])),
+            "EnableContentDownloading": policy.download,
+            "EnabledFolders": visible.map(|name| hex_id("library", name)).collect::<Vec<_>>(),
+            "EnableAllFolders": all_folders,
+            "RemoteClientBitrateLimit": 0,
+            "ExcludedSubFolders": emby.then(|| json!([])),
+            "SimultaneousStreamLimit": emby.then_some(0),
+            "EnabledDevices": account.allowed_devices.as_ref().map_or(&[][..], |allowed| &allowed.ids),
+            "EnableAllDevices": account.allowed_devices.is_none(),
+        });
         json!({
             "Name": account.name,
             "ServerId": self.catalogue.server_id(),
+            "Prefix": emby.then(|| account.name.to_uppercase().chars().take(1).collect::<String>()),
+            "DateCreated": emby.then_some(DATE),
             "Id": account.id,
             "HasPassword": true,
-            "Policy": {
-                "IsAdministrator": policy.admin,
-                "IsDisabled": policy.disabled,
-                "EnableMediaPlayback": policy.playback,
-                "EnableContentDownloading": policy.download,
-                "EnableRemoteAccess": policy.remote_access,
-                "EnableRemoteControlOfOtherUsers": policy.remote_control,
-                "AccessSchedules": Vec::from_iter(never),
-                "EnableAllFolders": all_folders,
-                "EnabledFolders": visible.map(|name| hex_id("library", name)).collect::<Vec<_>>(),
-                "BlockedTags": [],
-                "RemoteClientBitrateLimit": 0,
-                "SimultaneousStreamLimit": self.flavour.is_emby().then_some(0),
-            },
+            "HasConfiguredPassword": true,
+            "LastLoginDate": DATE,
+            "LastActivityDate": DATE,
+            "Configuration": {"SubtitleMode": "Smart"},
+            "Policy": rights,
         })
     }
 }

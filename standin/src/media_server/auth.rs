@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 
 use super::Flavour;
 use super::routes::{Exchange, Refusal};
-use super::user::Account;
+use super::user::{Account, Device};
 
 const EMBY_BAD_TOKEN: &str = "Access token is invalid or expired.";
 
@@ -38,6 +38,28 @@ impl Exchange<'_> {
         if known { parse_pairs(pairs) } else { HashMap::new() }
     }
 
+    /// What the request says of its client under this key. Emby's web app says it in the query.
+    pub fn client_detail(&self, key: &str) -> Option<String> {
+        let param = match key {
+            "Client" => "X-Emby-Client",
+            "Device" => "X-Emby-Device-Name",
+            "DeviceId" => "X-Emby-Device-Id",
+            _ => "X-Emby-Client-Version",
+        };
+        let in_query = self.param(param).filter(|_| self.flavour.is_emby());
+        self.authorization_pairs().remove(key).or(in_query.map(str::to_owned))
+    }
+
+    /// The device that the request names. What it leaves out is taken from `known`.
+    pub fn named_device(&self, known: Device) -> Device {
+        Device {
+            client: self.client_detail("Client").unwrap_or(known.client),
+            id: self.client_detail("DeviceId").unwrap_or(known.id),
+            name: self.client_detail("Device").unwrap_or(known.name),
+            version: self.client_detail("Version").unwrap_or(known.version),
+        }
+    }
+
     fn token(&self) -> Option<String> {
         let header = |name| self.request.header(name).map(str::to_owned);
         let param = |name| self.param(name).map(str::to_owned);
@@ -62,24 +84,24 @@ impl Exchange<'_> {
     pub fn caller(&mut self) -> Result<Caller, Refusal> {
         let unauthorised = Refusal(401, if self.flavour.is_emby() { EMBY_BAD_TOKEN } else { "" });
         let token = self.token().ok_or(unauthorised)?;
-        let mut pairs = self.authorization_pairs();
-        let session = self.catalogue.sessions.iter_mut().find(|session| session.token == token);
-        let session = session.ok_or(unauthorised)?;
-        if self.flavour.is_jellyfin() {
-            for (key, stored) in [("Device", &mut session.device_name), ("Version", &mut session.version)] {
-                if let Some(value) = pairs.remove(key) {
-                    *stored = value;
-                }
-            }
-        }
-        let user_id = session.user_id.clone();
-        let account = user_id.and_then(|id| self.catalogue.account(&id).cloned());
+        let index = self.catalogue.logins.iter().rposition(|login| login.token == token);
+        let index = index.ok_or(unauthorised)?;
+        let login = self.catalogue.logins[index].clone();
+        let device = self.named_device(login.device);
+        let account = login.user_id.as_ref().and_then(|id| self.catalogue.account(id).cloned());
         if let Some(account) = &account {
             if account.policy.disabled && self.jellyfin_or(self.quirks.refuses_disabled_user) {
                 return Err(unauthorised);
             }
-            self.check_access_rules(account)?;
+            self.check_access_rules(account, &device)?;
         }
+        // Jellyfin overwrites the record of any token, and Emby that of an API key.
+        if self.jellyfin_or(account.is_none()) {
+            let stored = &mut self.catalogue.logins[index].device;
+            stored.name.clone_from(&device.name);
+            stored.version.clone_from(&device.version);
+        }
+        self.catalogue.note_activity(login.user_id, device);
         Ok(Caller { token, account })
     }
 
@@ -93,19 +115,28 @@ impl Exchange<'_> {
         let Some(named) = named.filter(|id| !id.is_empty()) else { return Ok(caller.account.clone()) };
         let id = super::catalogue::guid(named).ok_or(self.malformed_id())?;
         let own = caller.account.as_ref().is_some_and(|account| account.id == id);
-        if !own && !caller.is_admin() && self.jellyfin_or(self.quirks.refuses_other_user_id) {
+        let is_in_path = self.request.path_has(named);
+        let is_checked = self.jellyfin_or(self.quirks.refuses_other_user_id && !is_in_path);
+        if !own && !caller.is_admin() && is_checked {
             return Err(Refusal::FORBIDDEN);
         }
         self.catalogue.account(&id).cloned().map(Some).ok_or(Refusal::NOT_FOUND)
     }
 
-    pub fn check_access_rules(&self, account: &Account) -> Result<(), Refusal> {
-        let barred = account.policy.outside_schedule || !account.policy.remote_access && self.is_remote();
-        if barred && self.jellyfin_or(self.quirks.enforces_access_rules) {
-            Err(Refusal::FORBIDDEN)
-        } else {
-            Ok(())
+    pub fn check_access_rules(&self, account: &Account, device: &Device) -> Result<(), Refusal> {
+        if let Some(allowed) = &account.allowed_devices
+            && !allowed.ids.contains(&device.id)
+        {
+            return Err(Refusal(allowed.refusal_status, "User is not allowed access from this device."));
         }
+        if !self.jellyfin_or(self.quirks.enforces_access_rules) {
+            return Ok(());
+        }
+        if account.policy.outside_schedule && self.flavour.is_emby() {
+            return Err(Refusal::PARENTAL_CONTROL);
+        }
+        let barred = account.policy.outside_schedule || !account.policy.remote_access && self.is_remote();
+        if barred { Err(Refusal::FORBIDDEN) } else { Ok(()) }
     }
 
     fn is_remote(&self) -> bool {

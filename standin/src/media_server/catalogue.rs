@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::item::{Item, Kind};
-use super::user::{Account, Session};
+use super::user::{Account, Device, Login, Session};
 use super::{Flavour, Quirks};
 use crate::names::hex_id;
 
@@ -21,6 +21,8 @@ pub(super) struct Entry {
     pub item: Item,
     /// A strm's container and streams are unknown until it has been probed.
     pub probed: bool,
+    /// The number of the film that this is a further part of.
+    pub part_of: Option<u64>,
 }
 
 pub(super) struct Catalogue {
@@ -28,7 +30,18 @@ pub(super) struct Catalogue {
     pub quirks: Quirks,
     pub base_url: String,
     pub accounts: Vec<Account>,
+    pub logins: Vec<Login>,
+    /// The one that was active last comes last.
     pub sessions: Vec<Session>,
+    /// Whether somebody else is always active just after a caller.
+    pub overtakes_callers: bool,
+    pub compresses: bool,
+    pub wraps_libraries: bool,
+    /// The address that `/System/Info` names.
+    pub published_url: String,
+    pub play_sessions: BTreeSet<String>,
+    /// The version that was reported last, by user id and group.
+    pub resumed: BTreeMap<(String, u64), u64>,
     pub entries: BTreeMap<u64, Entry>,
     pub locations: BTreeMap<String, Vec<String>>,
     pub series_ids: BTreeMap<String, String>,
@@ -45,7 +58,14 @@ impl Catalogue {
             quirks: Quirks::default(),
             base_url: String::new(),
             accounts: Vec::new(),
+            logins: Vec::new(),
             sessions: Vec::new(),
+            overtakes_callers: false,
+            compresses: false,
+            wraps_libraries: false,
+            published_url: String::new(),
+            play_sessions: BTreeSet::new(),
+            resumed: BTreeMap::new(),
             entries: BTreeMap::new(),
             locations: BTreeMap::new(),
             series_ids: BTreeMap::new(),
@@ -70,24 +90,66 @@ impl Catalogue {
             let id = self.flavour.item_id(self.next_number());
             self.series_ids.entry(series.clone()).or_insert(id);
         }
-        let (id, source_id) = (self.flavour.item_id(number), self.flavour.source_id(number));
-        let probed = item.strm_text.is_none();
-        self.entries
-            .insert(number, Entry { number, id, source_id, group: group.unwrap_or(number), item, probed });
+        let id = self.flavour.item_id(number);
+        let source_id = match item.kind {
+            Kind::ChannelItem => hex_id("channel source", number),
+            _ => self.flavour.source_id(number),
+        };
+        let probed = item.probed || item.strm_text.is_none();
+        let group = group.unwrap_or(number);
+        self.entries.insert(number, Entry { number, id, source_id, group, item, probed, part_of: None });
         number
     }
 
-    pub fn open_session(&mut self, user_id: Option<String>, device_id: Option<String>) -> Session {
-        let number = self.next_number();
-        let session = Session {
-            token: format!("{:032x}", fastrand::u128(..)),
-            user_id,
-            device_id: device_id.unwrap_or_else(|| format!("device-{number}")),
-            device_name: DEFAULT_DEVICE_NAME.to_owned(),
+    pub fn new_device(&mut self) -> Device {
+        Device {
+            client: "Player".to_owned(),
+            id: format!("device-{}", self.next_number()),
+            name: DEFAULT_DEVICE_NAME.to_owned(),
             version: "1.0.0".to_owned(),
+        }
+    }
+
+    /// Issues a token. An API key has no session until it is used.
+    pub fn log_in(&mut self, user_id: Option<String>, device: Device) -> Login {
+        let login = Login { token: format!("{:032x}", fastrand::u128(..)), user_id, device };
+        if login.user_id.is_some() {
+            self.note_activity(login.user_id.clone(), login.device.clone());
+        }
+        self.logins.push(login.clone());
+        login
+    }
+
+    pub fn log_in_on_new_device(&mut self, user_id: Option<String>) -> Login {
+        let device = self.new_device();
+        self.log_in(user_id, device)
+    }
+
+    /// Files the device's session under this user, as the one that was active last.
+    pub fn note_activity(&mut self, user_id: Option<String>, device: Device) {
+        let is_same = |known: &Session| known.device.id == device.id && known.device.client == device.client;
+        let (number, additional_user_ids) = match self.sessions.iter().rposition(is_same) {
+            Some(index) => {
+                let known = self.sessions.remove(index);
+                (known.number, known.additional_user_ids)
+            }
+            None => (self.next_number(), Vec::new()),
         };
-        self.sessions.push(session.clone());
-        session
+        self.sessions.push(Session { number, device, user_id, additional_user_ids });
+    }
+
+    /// Makes a token invalid, and ends the session of the device that it was issued to.
+    pub fn revoke(&mut self, token: &str) {
+        let Some(index) = self.logins.iter().position(|login| login.token == token) else { return };
+        let login = self.logins.remove(index);
+        self.sessions
+            .retain(|session| session.device.id != login.device.id || session.user_id != login.user_id);
+    }
+
+    pub fn open_play_session(&mut self) -> String {
+        let id = format!("{:032x}", fastrand::u128(..));
+        self.play_sessions.insert(id.clone());
+        id
     }
 
     pub fn account(&self, id: &str) -> Option<&Account> {
@@ -110,7 +172,29 @@ impl Catalogue {
         self.series_ids.get(series)
     }
 
-    /// All versions of an item, in the order in which the server lists them.
+    /// All versions as a user sees them listed. Jellyfin 12 puts first the one that they resumed last.
+    pub fn versions_for(&self, entry: &Entry, viewer: Option<&Account>) -> Vec<&Entry> {
+        let mut versions = self.versions(entry);
+        let resumed = viewer.and_then(|viewer| self.resumed.get(&(viewer.id.clone(), entry.group)));
+        if self.flavour == Flavour::Jellyfin12 {
+            versions.sort_by_key(|version| Some(&version.number) != resumed);
+        }
+        versions
+    }
+
+    /// The source id in PlaybackInfo, which for a recording on Jellyfin is not that of the item answer.
+    pub fn playback_source_id(&self, entry: &Entry) -> String {
+        match entry.item.kind {
+            Kind::Recording if self.flavour.is_jellyfin() => hex_id("recording", entry.number),
+            _ => entry.source_id.clone(),
+        }
+    }
+
+    pub fn further_parts(&self, entry: &Entry) -> Vec<&Entry> {
+        self.entries.values().filter(|part| part.part_of == Some(entry.number)).collect()
+    }
+
+    /// All versions of an item. The first is the one that plays if no source id is given.
     pub fn versions(&self, entry: &Entry) -> Vec<&Entry> {
         let mut versions: Vec<_> = self.entries.values().filter(|other| other.group == entry.group).collect();
         if self.flavour.is_jellyfin() {

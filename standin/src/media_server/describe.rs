@@ -7,8 +7,12 @@ use super::catalogue::Entry;
 use super::item::{Disc, Kind};
 use super::routes::Exchange;
 use super::user::Account;
-use crate::names::hex_id;
+use crate::names::{file_name, hex_id};
 
+/// Every date that the server reports.
+pub(super) const DATE: &str = "2026-01-01T12:00:00.0000000Z";
+pub(super) const CHANNELS: u64 = 2;
+pub(super) const BIT_DEPTH: u64 = 16;
 const RUN_TIME_TICKS: u64 = 54_000_000_000;
 const DEFAULT_SIZE_BYTES: u64 = 4_050_000_000;
 const JELLYFIN_STRM_SCHEMES: [&str; 4] = ["Http", "Https", "Rtsp", "Rtp"];
@@ -30,11 +34,21 @@ pub(super) struct Fields {
     pub all_versions: bool,
     pub play_access: bool,
     pub can_download: bool,
+    pub streams: bool,
+    /// What only the answer for a single item has.
+    pub details: bool,
 }
 
 impl Fields {
-    pub const ALL: Self =
-        Self { path: true, sources: true, all_versions: true, play_access: true, can_download: true };
+    pub const ALL: Self = Self {
+        path: true,
+        sources: true,
+        all_versions: true,
+        play_access: true,
+        can_download: true,
+        streams: true,
+        details: true,
+    };
 }
 
 fn protocol(path: &str) -> &'static str {
@@ -62,104 +76,178 @@ impl Exchange<'_> {
         Location { path, protocol, remote, unresolved: item.strm_text.is_some() && target.is_none() }
     }
 
+    /// Whether the server knows the container and the streams.
+    pub fn is_probed(&self, entry: &Entry) -> bool {
+        entry.probed && !self.location(entry).unresolved
+    }
+
+    /// The fields stand in the order in which Emby sends them.
     pub fn describe_item(&self, entry: &Entry, viewer: Option<&Account>, fields: Fields) -> Value {
         let item = &entry.item;
         let exists = !item.path.is_empty();
-        let versions = if fields.all_versions { self.catalogue.versions(entry) } else { vec![entry] };
-        let sources = || versions.iter().map(|version| self.describe_source(version)).collect::<Value>();
+        let with_sources = fields.sources && item.has_sources();
+        let is_measured = item.has_sources() && self.is_probed(entry) && item.kind != Kind::Channel;
+        let sources = || {
+            let versions =
+                if fields.all_versions { self.catalogue.versions_for(entry, viewer) } else { vec![entry] };
+            versions.iter().map(|version| self.describe_source(version)).collect::<Value>()
+        };
         let play_access = viewer.map(|viewer| if viewer.policy.playback { "Full" } else { "None" });
-        let downloadable = item.disc.is_none() && item.kind != Kind::Channel;
+        let may_download = is_downloadable(entry) && viewer.is_none_or(|viewer| viewer.policy.download);
+        let (series, season, episode) = match &item.kind {
+            Kind::Episode { series, season, episode } => (Some(series), Some(season), Some(episode)),
+            _ => (None, None, None),
+        };
+        let (item_type, media_type) = self.types(&item.kind);
         let mut described = json!({
             "Name": item.name,
             "ServerId": self.catalogue.server_id(),
             "Id": entry.id,
-            "Type": match item.kind {
-                Kind::Movie => "Movie",
-                Kind::Audio => "Audio",
-                Kind::Episode { .. } => "Episode",
-                Kind::Channel => "TvChannel",
-            },
-            "MediaType": if item.kind == Kind::Audio { "Audio" } else { "Video" },
-            "IsFolder": false,
-            "LocationType": (!exists).then_some("Virtual"),
+            "Container": with_sources.then(|| self.reported_container(entry)),
+            "MediaSources": null,
             "Path": (fields.path && exists).then_some(&item.path),
-            "MediaSources": (fields.sources && exists).then(sources),
+            "RunTimeTicks": is_measured.then_some(RUN_TIME_TICKS),
+            "Size": (with_sources && is_measured).then(|| size(entry)),
+            "Bitrate": (with_sources && is_measured).then_some(item.bitrate),
+            "IndexNumber": episode,
+            "ParentIndexNumber": season,
+            "IsFolder": false,
+            "Type": item_type,
+            "UserData": viewer.map(|_| json!({"PlaybackPositionTicks": 0, "Played": false})),
+            "SeriesName": series,
+            "SeriesId": self.catalogue.series_id(entry),
+            "SeasonId": series.zip(season).map(|(series, season)| hex_id(series, season)),
+            "LocationType": (!exists).then_some("Virtual"),
+            "Status": (item.kind == Kind::Recording).then_some("InProgress"),
             "PlayAccess": play_access.filter(|_| fields.play_access && self.flavour.is_jellyfin()),
-            "CanDownload": fields.can_download.then(|| downloadable && viewer.is_none_or(|v| v.policy.download)),
+            "CanDownload": fields.can_download.then_some(may_download),
+            "FileName": (fields.details && exists && self.flavour.is_emby()).then(|| file_name(&item.path)),
+            "ParentId": fields.details.then(|| hex_id("library", &item.library)),
+            "PartCount": fields.details.then(|| 1 + self.catalogue.further_parts(entry).len()),
+            "MediaStreams": (fields.streams && item.has_sources()).then(|| self.media_streams(entry)),
+            "ImageTags": {},
+            "MediaType": media_type,
         });
-        if let Kind::Episode { series, season, episode } = &item.kind {
-            described["SeriesName"] = json!(series);
-            described["SeriesId"] = json!(self.catalogue.series_id(entry));
-            described["ParentIndexNumber"] = json!(season);
-            described["IndexNumber"] = json!(episode);
+        if with_sources {
+            described["MediaSources"] = sources();
         }
         described
     }
 
+    /// `Type` and `MediaType`.
+    fn types(&self, kind: &Kind) -> (&'static str, &'static str) {
+        match kind {
+            Kind::Movie | Kind::ChannelItem => ("Movie", "Video"),
+            Kind::AudioBook if self.flavour.is_jellyfin() => ("AudioBook", "Audio"),
+            Kind::Audio | Kind::AudioBook => ("Audio", "Audio"),
+            Kind::Episode { .. } => ("Episode", "Video"),
+            Kind::Channel => ("TvChannel", "Video"),
+            Kind::Recording => ("Recording", "Video"),
+            Kind::Book => ("Book", "Book"),
+            Kind::Photo => ("Photo", "Photo"),
+        }
+    }
+
+    fn reported_container(&self, entry: &Entry) -> String {
+        let (emby, container) = (self.flavour.is_emby(), entry.item.container());
+        let reported = match entry.item.disc {
+            Some(Disc::BluRay) if emby => "bluray",
+            Some(Disc::Dvd) if emby => "dvd",
+            Some(_) => "ts",
+            None if !self.is_probed(entry) => "strm",
+            None if container == "m4b" && !emby => "mov",
+            None => &container,
+        };
+        reported.to_owned()
+    }
+
+    /// The fields stand in the order in which Emby sends them. PlaybackInfo fills in the URLs.
     pub fn describe_source(&self, entry: &Entry) -> Value {
         let (item, location) = (&entry.item, self.location(entry));
-        let live = item.kind == Kind::Channel;
-        let known = entry.probed && !location.unresolved;
-        let size = item.content.as_ref().map_or(DEFAULT_SIZE_BYTES, |content| content.len());
+        let (emby, live, probed) =
+            (self.flavour.is_emby(), item.kind == Kind::Channel, self.is_probed(entry));
         let headers: Map<_, _> =
             item.required_headers.iter().map(|(name, value)| (name.clone(), json!(value))).collect();
-        let mut source = json!({
+        json!({
+            "Chapters": (self.flavour == Flavour::Emby49).then(|| json!([])),
             "Protocol": location.protocol,
             "Id": entry.source_id,
             "Path": location.path,
             "Type": "Default",
-            "Container": match item.disc {
-                Some(Disc::BluRay) if self.flavour.is_emby() => "bluray".to_owned(),
-                Some(Disc::Dvd) if self.flavour.is_emby() => "dvd".to_owned(),
-                Some(_) => "ts".to_owned(),
-                None if known => item.container(),
-                None => "strm".to_owned(),
-            },
-            "Size": (!live).then_some(if known { size } else { 0 }),
+            "Container": self.reported_container(entry),
+            "Size": (!live).then(|| if probed { size(entry) } else { 0 }),
             "Name": item.name,
             "IsRemote": location.remote,
-            "RunTimeTicks": (known && !live).then_some(RUN_TIME_TICKS),
+            "HasMixedProtocols": emby.then_some(false),
+            "ETag": (!emby && !live).then(|| hex_id("etag", &item.path)),
+            "RunTimeTicks": (probed && !live).then_some(RUN_TIME_TICKS),
             "SupportsTranscoding": true,
             "SupportsDirectStream": true,
             "SupportsDirectPlay": true,
-            "IsInfiniteStream": live,
+            "IsInfiniteStream": live || item.kind == Kind::Recording,
             "RequiresOpening": live,
             "RequiresClosing": live,
             "RequiresLooping": false,
-            "SupportsProbing": true,
-            "MediaStreams": if known { media_streams(entry) } else { json!([]) },
+            "SupportsProbing": !emby || item.strm_text.is_none(),
+            "VideoType": video_type(entry).filter(|_| !emby),
+            "MediaStreams": self.media_streams(entry),
             "Formats": [],
-            "Bitrate": known.then_some(item.bitrate),
+            "Bitrate": probed.then_some(item.bitrate),
             "RequiredHttpHeaders": headers,
+            "DirectStreamUrl": null,
+            "AddApiKeyToDirectStreamUrl": emby.then_some(false),
+            "TranscodingUrl": null,
+            "TranscodingSubProtocol": null,
+            "TranscodingContainer": null,
             "ReadAtNativeFramerate": false,
-        });
-        if self.flavour.is_emby() {
-            source["Chapters"] = json!([]);
-            source["HasMixedProtocols"] = json!(false);
-            source["AddApiKeyToDirectStreamUrl"] = json!(false);
-            source["ItemId"] = json!(entry.id);
-        } else {
-            source["ETag"] = json!((!live).then(|| hex_id("etag", &item.path)));
-            source["VideoType"] = json!(video_type(entry));
-        }
-        source
+            "DefaultAudioStreamIndex": probed.then_some(u8::from(!item.is_audio())),
+            "ItemId": emby.then_some(&entry.id),
+        })
     }
+
+    fn media_streams(&self, entry: &Entry) -> Vec<Value> {
+        let item = &entry.item;
+        let audio = |codec: &str, index: usize| {
+            json!({
+                "Codec": codec, "Channels": CHANNELS, "SampleRate": item.sample_rate, "BitDepth": BIT_DEPTH,
+                "Type": "Audio", "Index": index, "IsExternal": false, "Protocol": "File",
+            })
+        };
+        let mut streams = Vec::new();
+        if self.is_probed(entry) && item.is_audio() {
+            streams.push(audio(&item.main_codec(), 0));
+        } else if self.is_probed(entry) {
+            streams.push(json!({
+                "Codec": item.main_codec(), "Height": item.width * 9 / 16, "Width": item.width,
+                "AverageFrameRate": 23.976025, "Type": "Video", "Index": 0, "IsExternal": false, "Protocol": "File",
+            }));
+            streams.push(audio("aac", 1));
+        }
+        if let Some(path) = &item.subtitle_path {
+            streams.push(json!({
+                "Codec": "srt", "Type": "Subtitle", "Index": streams.len(), "IsExternal": true, "Path": path,
+                "Protocol": "File",
+            }));
+        }
+        streams
+    }
+}
+
+pub(super) fn is_downloadable(entry: &Entry) -> bool {
+    entry.item.disc.is_none()
+        && !matches!(entry.item.kind, Kind::Channel | Kind::ChannelItem | Kind::Recording)
+}
+
+fn size(entry: &Entry) -> u64 {
+    entry.item.content.as_ref().map_or(DEFAULT_SIZE_BYTES, |content| content.len())
 }
 
 fn video_type(entry: &Entry) -> Option<&'static str> {
-    match (entry.item.disc, &entry.item.kind) {
-        (_, Kind::Audio | Kind::Channel) => None,
-        (Some(Disc::BluRay), _) => Some("BluRay"),
-        (Some(Disc::Dvd), _) => Some("Dvd"),
-        (None, _) if entry.item.container() == "iso" => Some("Iso"),
-        (None, _) => Some("VideoFile"),
+    match entry.item.disc {
+        _ if entry.item.is_audio() || entry.item.kind == Kind::Channel => None,
+        Some(Disc::BluRay) => Some("BluRay"),
+        Some(Disc::Dvd) => Some("Dvd"),
+        None if entry.item.container() == "iso" => Some("Iso"),
+        None => Some("VideoFile"),
     }
-}
-
-fn media_streams(entry: &Entry) -> Value {
-    let audio = |codec: &str, index: u32| json!({"Codec": codec, "Type": "Audio", "Index": index, "Channels": 2, "SampleRate": 44_100});
-    if entry.item.kind == Kind::Audio {
-        return json!([audio(&entry.item.container(), 0)]);
-    }
-    json!([{"Codec": "h264", "Type": "Video", "Index": 0, "Width": entry.item.width}, audio("aac", 1)])
 }

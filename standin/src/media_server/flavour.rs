@@ -77,7 +77,7 @@ pub struct Quirks {
     pub mediabrowser_prefix: bool,
     /// `/Videos/{id}/{any name}` acts like `stream`. Default: yes.
     pub any_file_name_streams: bool,
-    /// The query parameter `ApiKey` carries a token. Default: no.
+    /// The query parameter `ApiKey` carries a token. Real Emby ignores it, so it is off both ways.
     pub accepts_apikey_param: bool,
     /// A token in the query wins over one in a header. Default: no.
     pub query_token_wins: bool,
@@ -85,9 +85,9 @@ pub struct Quirks {
     pub own_source_by_default: bool,
     /// A disabled user's token gets 401; otherwise only `IsDisabled` tells. Default: yes.
     pub refuses_disabled_user: bool,
-    /// A user who names another user's id gets 403. Default: yes.
+    /// A user who names another user's id in the query gets 403. An id in the path is never checked. Default: yes.
     pub refuses_other_user_id: bool,
-    /// Remote access and schedules are enforced with 403; otherwise only the policy tells. Default: yes.
+    /// Remote access and schedules are enforced; otherwise only the policy tells. Default: yes.
     pub enforces_access_rules: bool,
     /// A download without the right gets 403. Default: yes.
     pub enforces_download_right: bool,
@@ -101,7 +101,7 @@ pub struct Quirks {
     pub stream_hides: bool,
     /// `/Items` with no `UserId` leaves out what the token's user may not see. Default: no.
     pub plain_list_hides: bool,
-    /// A user with remote-control rights sees all sessions, the others' first. Default: yes.
+    /// A user with remote-control rights sees all sessions. Default: yes.
     pub remote_control_sees_all: bool,
     /// `X-Forwarded-For` names the client for remote-access rules. Default: yes.
     pub trusts_forwarded_for: bool,
@@ -117,7 +117,7 @@ impl Quirks {
         Self {
             mediabrowser_prefix: usual,
             any_file_name_streams: usual,
-            accepts_apikey_param: !usual,
+            accepts_apikey_param: false,
             query_token_wins: !usual,
             own_source_by_default: usual,
             refuses_disabled_user: usual,

@@ -12,6 +12,11 @@ pub(super) enum Kind {
     Audio,
     Episode { series: String, season: u32, episode: u32 },
     Channel,
+    AudioBook,
+    Book,
+    Photo,
+    ChannelItem,
+    Recording,
 }
 
 /// The format of a disc folder.
@@ -36,6 +41,11 @@ pub struct Item {
     pub(super) content: Option<Content>,
     pub(super) width: u32,
     pub(super) bitrate: u64,
+    pub(super) sample_rate: u64,
+    pub(super) probed: bool,
+    pub(super) subtitle_path: Option<String>,
+    format: Option<String>,
+    codec: Option<String>,
 }
 
 impl Item {
@@ -56,6 +66,11 @@ impl Item {
             content: None,
             width: 1920,
             bitrate: 6_000_000,
+            sample_rate: 44_100,
+            probed: false,
+            subtitle_path: None,
+            format: None,
+            codec: None,
         }
     }
 
@@ -82,6 +97,56 @@ impl Item {
     /// A live channel, whose source is infinite and requires opening.
     pub fn live(path: impl Into<String>) -> Self {
         Self { kind: Kind::Channel, ..Self::movie(path) }
+    }
+
+    /// A spoken book.
+    pub fn audiobook(path: impl Into<String>) -> Self {
+        Self { kind: Kind::AudioBook, ..Self::audio(path) }
+    }
+
+    /// A book or comic. It has no `MediaSources`.
+    pub fn book(path: impl Into<String>) -> Self {
+        Self { kind: Kind::Book, ..Self::movie(path) }
+    }
+
+    /// A photo. It has no `MediaSources`.
+    pub fn photo(path: impl Into<String>) -> Self {
+        Self { kind: Kind::Photo, ..Self::movie(path) }
+    }
+
+    /// A film that a channel plugin offers at a URL. Its source id is a GUID that is no item's.
+    pub fn channel_item(url: impl Into<String>) -> Self {
+        Self { kind: Kind::ChannelItem, ..Self::movie(url) }
+    }
+
+    /// A recording in progress, whose file still grows. Jellyfin's PlaybackInfo gives it another source id.
+    pub fn recording(path: impl Into<String>) -> Self {
+        Self { kind: Kind::Recording, ..Self::movie(path) }
+    }
+
+    /// Makes a strm one that the server has already probed.
+    pub fn probed(self) -> Self {
+        Self { probed: true, ..self }
+    }
+
+    /// Sets the container that probing finds, such as `hls` for a playlist. It is otherwise the extension.
+    pub fn format(self, container: &str) -> Self {
+        Self { format: Some(container.to_owned()), ..self }
+    }
+
+    /// Sets the codec of the picture, or that of the sound if there is no picture.
+    pub fn codec(self, codec: &str) -> Self {
+        Self { codec: Some(codec.to_owned()), ..self }
+    }
+
+    /// Sets the sound's samples per second (44,100).
+    pub fn sample_rate(self, sample_rate: u64) -> Self {
+        Self { sample_rate, ..self }
+    }
+
+    /// Adds an external SubRip subtitle, which lies at `path` on the server's disk.
+    pub fn subtitle(self, path: impl Into<String>) -> Self {
+        Self { subtitle_path: Some(path.into()), ..self }
     }
 
     /// Makes any item a `.strm` file that holds `text`.
@@ -141,15 +206,43 @@ impl Item {
 
     /// The container of the media itself, also behind a strm.
     pub(super) fn container(&self) -> String {
+        if let Some(format) = &self.format {
+            return format.clone();
+        }
         match self.strm_target() {
             Some(target) => extension(target.split(['?', '|']).next().unwrap_or(target)),
             None => extension(&self.path),
         }
     }
 
+    /// Whether a player that names this container can open the file. ffprobe has one format for all of MP4's.
+    pub(super) fn is_in_container(&self, name: &str) -> bool {
+        let (own, name) = (self.container(), name.to_ascii_lowercase());
+        let is_mp4 = |container: &str| ["mov", "mp4", "m4a", "m4b"].contains(&container);
+        own == name || is_mp4(&own) && is_mp4(&name)
+    }
+
+    pub(super) fn main_codec(&self) -> String {
+        match (&self.codec, self.container().as_str()) {
+            (Some(codec), _) => codec.clone(),
+            _ if !self.is_audio() => "h264".to_owned(),
+            (None, "m4a" | "m4b") => "aac".to_owned(),
+            (None, "wav") => "pcm_s16le".to_owned(),
+            (None, container) => container.to_owned(),
+        }
+    }
+
+    pub(super) fn is_audio(&self) -> bool {
+        matches!(self.kind, Kind::Audio | Kind::AudioBook)
+    }
+
+    pub(super) fn has_sources(&self) -> bool {
+        !self.path.is_empty() && !matches!(self.kind, Kind::Book | Kind::Photo)
+    }
+
     /// The first segment of its stream routes.
     pub(super) fn route(&self) -> &'static str {
-        if self.kind == Kind::Audio { "Audio" } else { "Videos" }
+        if self.is_audio() { "Audio" } else { "Videos" }
     }
 }
 

@@ -45,6 +45,8 @@ impl Exchange<'_> {
         let fields = self.fields();
         Ok((self.catalogue.entries.values())
             .filter(|entry| ids.is_empty() || self.is_listed(entry, &ids))
+            .filter(|entry| self.flavour != Flavour::Jellyfin12 || entry.group == entry.number)
+            .filter(|entry| entry.part_of.is_none() || !ids.is_empty())
             .filter(|entry| !hides || sees(viewer.as_ref(), entry))
             .filter(|entry| self.param("ParentId").is_none_or(|parent| self.is_under(entry, parent)))
             .map(|entry| self.describe_item(entry, viewer.as_ref(), fields))
@@ -74,6 +76,8 @@ impl Exchange<'_> {
             all_versions: self.jellyfin_or(asked("AlternateMediaSources")),
             play_access: asked("PlayAccess"),
             can_download: asked("CanDownload"),
+            streams: asked("MediaStreams"),
+            details: false,
         }
     }
 
@@ -92,6 +96,14 @@ impl Exchange<'_> {
         let viewer = self.subject(&caller, user.or(self.param("UserId")))?.ok_or(Refusal::BAD_REQUEST)?;
         let entry = self.find(id, Some(&viewer).filter(|_| self.flavour.is_jellyfin()))?;
         self.json(self.describe_item(entry, Some(&viewer), Fields::ALL))
+    }
+
+    pub fn additional_parts(&mut self, id: &str) -> Answer {
+        let caller = self.caller()?;
+        let viewer = self.subject(&caller, self.param("UserId"))?;
+        let entry = self.find(id, viewer.as_ref().filter(|_| self.flavour.is_jellyfin()))?;
+        let parts = self.catalogue.further_parts(entry);
+        self.page(parts.iter().map(|part| self.describe_item(part, viewer.as_ref(), Fields::ALL)).collect())
     }
 
     pub fn episodes(&mut self, series: &str) -> Answer {
@@ -119,13 +131,28 @@ impl Exchange<'_> {
         )
     }
 
-    pub fn virtual_folders(&mut self) -> Answer {
+    /// Emby's old route gives an array on some versions and an envelope on others.
+    pub fn virtual_folders(&mut self, is_query_route: bool) -> Answer {
         self.admin()?;
         let folders = self.catalogue.libraries().into_iter().map(|name| {
             let locations = self.catalogue.locations.get(name).cloned().unwrap_or_default();
-            json!({"Name": name, "Locations": locations, "CollectionType": "movies", "ItemId": hex_id("library", name)})
+            let paths: Value = locations.iter().map(|path| json!({"Path": path})).collect();
+            let id = hex_id("library", name);
+            json!({
+                "Name": name,
+                "Locations": locations,
+                "CollectionType": "movies",
+                "LibraryOptions": {"PathInfos": paths, "ContentType": "movies"},
+                "ItemId": id,
+                "Id": self.flavour.is_emby().then_some(&id),
+                "Guid": self.flavour.is_emby().then_some(&id),
+            })
         });
-        self.json(folders.collect())
+        if is_query_route || self.catalogue.wraps_libraries {
+            self.page(folders.collect())
+        } else {
+            self.json(folders.collect())
+        }
     }
 
     pub fn refresh(&mut self) -> Answer {

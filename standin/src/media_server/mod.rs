@@ -13,10 +13,12 @@ mod auth;
 mod catalogue;
 mod describe;
 mod flavour;
+mod hls;
 mod item;
 mod library;
 mod playback_info;
 mod routes;
+mod sessions;
 mod streams;
 mod user;
 mod websocket;
@@ -35,7 +37,7 @@ use crate::server::deref_to_server;
 use catalogue::Catalogue;
 pub use flavour::{Flavour, Quirks};
 pub use item::{Added, DEFAULT_LIBRARY, Disc, Item};
-use user::Account;
+use user::{Account, AllowedDevices};
 pub use user::{Policy, User};
 use websocket::Sockets;
 
@@ -71,12 +73,13 @@ impl MediaServer {
     /// Starts on the given address.
     pub fn start_at(flavour: Flavour, addr: SocketAddr) -> io::Result<Self> {
         let catalogue = Arc::new(Mutex::new(Catalogue::new(flavour)));
-        let api_key = catalogue.lock().open_session(None, None).token;
+        let api_key = catalogue.lock().log_in_on_new_device(None).token;
         let sockets = Arc::new(Sockets::default());
         let shared = (catalogue.clone(), sockets.clone());
         let server = Server::start(addr, move |call| {
             std::future::ready(routes::answer(&mut shared.0.lock(), &shared.1, call))
         })?;
+        catalogue.lock().published_url = server.url();
         Ok(Self { server, catalogue, sockets, api_key })
     }
 
@@ -113,15 +116,52 @@ impl MediaServer {
             name: name.clone(),
             password: password.clone(),
             policy,
+            allowed_devices: None,
         });
-        let session = catalogue.open_session(Some(id.clone()), None);
-        User { id, name, password, token: session.token, device_id: session.device_id }
+        let login = catalogue.log_in_on_new_device(Some(id.clone()));
+        User { id, name, password, token: login.token, device_id: login.device.id }
     }
 
     /// Logs the same user in on another device, with another token.
     pub fn log_in_again(&self, user: &User) -> User {
-        let session = self.catalogue.lock().open_session(Some(user.id.clone()), None);
-        User { token: session.token, device_id: session.device_id, ..user.clone() }
+        let login = self.catalogue.lock().log_in_on_new_device(Some(user.id.clone()));
+        User { token: login.token, device_id: login.device.id, ..user.clone() }
+    }
+
+    /// Lists `guest` among the `AdditionalUsers` of the session on `host`'s device, which the guest then sees.
+    pub fn share_session(&self, host: &User, guest: &User) {
+        let mut catalogue = self.catalogue.lock();
+        let session = catalogue.sessions.iter_mut().find(|session| session.device.id == host.device_id);
+        session.expect("the host has no session").additional_user_ids.push(guest.id.clone());
+    }
+
+    /// Turns `EnableAllDevices` off, and allows only this user's device. A call from another gets `refusal_status`,
+    /// which is not known for Emby.
+    pub fn allow_only_this_device(&self, user: &User, refusal_status: u16) {
+        let mut catalogue = self.catalogue.lock();
+        let account = catalogue.accounts.iter_mut().find(|account| account.id == user.id);
+        account.expect("the user belongs to another server").allowed_devices =
+            Some(AllowedDevices { ids: vec![user.device_id.clone()], refusal_status });
+    }
+
+    /// From now on the caller's entry comes last in `/Sessions`, as if all the others had just been active.
+    pub fn overtake_callers(&self) {
+        self.catalogue.lock().overtakes_callers = true;
+    }
+
+    /// From now on JSON is sent with gzip to a client that accepts it.
+    pub fn enable_compression(&self) {
+        self.catalogue.lock().compresses = true;
+    }
+
+    /// From now on `/Library/VirtualFolders` gives a list envelope and not an array, as on some versions of Emby.
+    pub fn wrap_libraries_in_envelope(&self) {
+        self.catalogue.lock().wraps_libraries = true;
+    }
+
+    /// Sets the address that `/System/Info` names, which is otherwise the server's own.
+    pub fn publish_address(&self, url: &str) {
+        url.clone_into(&mut self.catalogue.lock().published_url);
     }
 
     /// Changes a user's rights. On Jellyfin, disabling a user also revokes their tokens.
@@ -131,13 +171,14 @@ impl MediaServer {
         let policy = &mut account.expect("the user belongs to another server").policy;
         change(policy);
         if policy.disabled && catalogue.flavour.is_jellyfin() {
+            catalogue.logins.retain(|login| login.user_id.as_ref() != Some(&user.id));
             catalogue.sessions.retain(|session| session.user_id.as_ref() != Some(&user.id));
         }
     }
 
     /// Makes a user's token or the API key invalid.
     pub fn revoke(&self, token: &str) {
-        self.catalogue.lock().sessions.retain(|session| session.token != token);
+        self.catalogue.lock().revoke(token);
     }
 
     /// Adds an item.
@@ -149,6 +190,13 @@ impl MediaServer {
     pub fn add_version(&self, of: &Added, item: Item) -> Added {
         let group = self.catalogue.lock().entries[&of.number].group;
         self.insert(item, Some(group))
+    }
+
+    /// Adds a further part of a film: an item of its own, which `AdditionalParts` lists.
+    pub fn add_part(&self, of: &Added, item: Item) -> Added {
+        let part = self.add(item);
+        self.catalogue.lock().entries.entry(part.number).and_modify(|entry| entry.part_of = Some(of.number));
+        part
     }
 
     fn insert(&self, item: Item, group: Option<u64>) -> Added {

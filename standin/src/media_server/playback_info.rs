@@ -6,7 +6,6 @@ use serde_json::{Value, json};
 use super::Flavour;
 use super::catalogue::Entry;
 use super::routes::{Answer, Exchange, Refusal, field};
-use crate::names::hex_id;
 
 /// What a posted device profile is judged with.
 struct Negotiation<'a> {
@@ -33,16 +32,17 @@ impl Exchange<'_> {
         }
         let hides = self.jellyfin_or(self.quirks.playback_info_hides);
         let number = self.find(id, viewer.as_ref().filter(|_| hides))?.number;
-        self.probe(
-            number,
-            self.option(&body, "IsPlayback").is_some_and(|value| value.eq_ignore_ascii_case("true")),
-        );
+        if self.flavour.is_jellyfin() {
+            self.probe(number);
+        }
 
-        let play_session = hex_id("play", self.catalogue.next_number());
+        let play_session = self.catalogue.open_play_session();
         let entry = &self.catalogue.entries[&number];
-        let mut versions = self.catalogue.versions(entry);
+        let mut versions = self.catalogue.versions_for(entry, viewer.as_ref());
+        versions.retain(|version| version.item.has_sources());
         if let Some(wanted) = self.option(&body, "MediaSourceId").filter(|_| posted) {
-            versions.retain(|version| version.source_id.eq_ignore_ascii_case(&wanted));
+            versions
+                .retain(|version| self.catalogue.playback_source_id(version).eq_ignore_ascii_case(&wanted));
         }
         if versions.is_empty() {
             return self.json(json!({"MediaSources": [], "ErrorCode": "NoCompatibleStream"}));
@@ -55,12 +55,22 @@ impl Exchange<'_> {
         };
         let sources = versions.into_iter().map(|version| {
             let mut source = self.describe_source(version);
+            source["Id"] = json!(self.catalogue.playback_source_id(version));
             if has_profile {
+                self.deliver_subtitles(&mut source, version, &negotiation);
                 self.negotiate(&mut source, version, &negotiation);
             }
             source
         });
-        self.json(json!({"MediaSources": sources.collect::<Value>(), "PlaySessionId": play_session}))
+        let info =
+            Value::from_iter([("MediaSources", sources.collect()), ("PlaySessionId", json!(play_session))]);
+        // Emby's answer for the first play is still that of an unprobed strm.
+        let is_playback =
+            self.option(&body, "IsPlayback").is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        if is_playback && !entry.probed {
+            self.probe(number);
+        }
+        self.json(info)
     }
 
     /// A setting from the query, or else from the body.
@@ -72,63 +82,109 @@ impl Exchange<'_> {
         })
     }
 
-    /// Jellyfin probes a strm on every call; Emby once, when it is about to be played.
-    fn probe(&mut self, number: u64, is_playback: bool) {
+    /// Jellyfin probes a strm on every call; Emby once, when it is played.
+    fn probe(&mut self, number: u64) {
         if let Some(entry) = self.catalogue.entries.get_mut(&number)
             && entry.item.strm_text.is_some()
-            && (self.flavour.is_jellyfin() || is_playback && !entry.probed)
         {
             entry.probed = true;
             self.catalogue.probe_count += 1;
         }
     }
 
+    fn deliver_subtitles(&self, source: &mut Value, version: &Entry, negotiation: &Negotiation) {
+        // Only some versions of Jellyfin have this fault. The two newest stand for them.
+        let gives_disk_path = matches!(self.flavour, Flavour::Jellyfin1011 | Flavour::Jellyfin12)
+            && self.location(version).remote;
+        let folder = format!("/Videos/{}/{}/Subtitles", negotiation.item_id, version.source_id);
+        let token = format!("{}={}", self.flavour.token_param(), negotiation.token);
+        let streams = source["MediaStreams"].as_array_mut().into_iter().flatten();
+        for subtitle in streams.filter(|stream| stream["Type"] == "Subtitle") {
+            subtitle["DeliveryMethod"] = json!("External");
+            subtitle["DeliveryUrl"] = match gives_disk_path {
+                true => subtitle["Path"].clone(),
+                false => json!(format!("{folder}/{}/0/Stream.srt?{token}", subtitle["Index"])),
+            };
+            subtitle["IsExternalUrl"] = json!(self.flavour.is_jellyfin().then_some(gives_disk_path));
+        }
+    }
+
     fn negotiate(&self, source: &mut Value, version: &Entry, negotiation: &Negotiation) {
         let Negotiation { body, item_id, token, play_session } = negotiation;
-        let device = self.authorization_pairs().remove("DeviceId").or_else(|| self.option(body, "DeviceId"));
+        let device = self.client_detail("DeviceId").or_else(|| self.option(body, "DeviceId"));
         let query = url::form_urlencoded::Serializer::new(String::new())
             .append_pair("DeviceId", &device.unwrap_or_default())
-            .append_pair("MediaSourceId", &version.source_id)
+            .append_pair("MediaSourceId", &self.catalogue.playback_source_id(version))
             .append_pair("PlaySessionId", play_session)
             .append_pair(self.flavour.token_param(), token)
             .finish();
         let folder = format!("/{}/{item_id}", version.item.route().to_ascii_lowercase());
-        let switched_off =
-            |name| self.option(body, name).is_some_and(|value| value.eq_ignore_ascii_case("false"));
-        let direct = self.fits(version, body)
-            && !(switched_off("EnableDirectPlay") && switched_off("EnableDirectStream"));
-        let may_transcode = !switched_off("EnableTranscoding");
+        let is_enabled =
+            |name| self.option(body, name).is_none_or(|value| !value.eq_ignore_ascii_case("false"));
+        let (emby, may_transcode) = (self.flavour.is_emby(), is_enabled("EnableTranscoding"));
+        let mismatch = self.mismatch(version, body);
         // Emby offers the original, fitting or not, to a client that rules out transcoding.
-        let direct = direct || self.flavour.is_emby() && !may_transcode;
-        source["SupportsDirectPlay"] = json!(direct);
-        source["SupportsDirectStream"] = json!(direct);
+        let fits = mismatch.is_none() || emby && !may_transcode;
+        let (direct_play, direct_stream) =
+            (fits && is_enabled("EnableDirectPlay"), fits && is_enabled("EnableDirectStream"));
+        source["SupportsDirectPlay"] = json!(direct_play);
+        source["SupportsDirectStream"] = json!(direct_stream);
         source["SupportsTranscoding"] = json!(may_transcode);
-        let mut url =
-            format!("{folder}/original.{}?{query}", source["Container"].as_str().unwrap_or_default());
-        if !direct && may_transcode {
-            url = format!("{folder}/master.m3u8?{query}&VideoCodec=h264&AudioCodec=aac");
+
+        let mut url = None;
+        if direct_play || direct_stream {
+            url = Some(format!(
+                "{folder}/original.{}?{query}",
+                source["Container"].as_str().unwrap_or_default()
+            ));
+        } else if may_transcode {
+            let (file, options, protocol, container) = match version.item.is_audio() {
+                true => ("stream.mp3", "AudioCodec=mp3&AudioBitrate=128000", "http", "mp3"),
+                false => ("master.m3u8", "VideoCodec=h264&SegmentContainer=ts&MinSegments=1", "hls", "ts"),
+            };
+            let reason = mismatch.unwrap_or("DirectPlayError");
+            url = Some(format!("{folder}/{file}?{query}&{options}&TranscodeReasons={reason}"));
             source["TranscodingUrl"] = json!(url);
-            source["TranscodingSubProtocol"] = json!("hls");
-            source["TranscodingContainer"] = json!("ts");
+            source["TranscodingSubProtocol"] = json!(protocol);
+            source["TranscodingContainer"] = json!(container);
         }
-        if self.flavour.is_emby() {
+        if emby && (is_enabled("EnableDirectPlay") || is_enabled("EnableDirectStream")) {
             source["DirectStreamUrl"] = json!(url);
         }
     }
 
-    /// Whether one of `DirectPlayProfiles` takes the container and H.264, within the allowed bitrate.
-    fn fits(&self, version: &Entry, body: &Value) -> bool {
-        let profile = field(body, "DeviceProfile");
+    /// Why none of `DirectPlayProfiles` takes the file, in the words of `TranscodeReasons`.
+    fn mismatch(&self, version: &Entry, body: &Value) -> Option<&'static str> {
+        let (item, profile) = (&version.item, field(body, "DeviceProfile"));
         let limit = self.option(body, "MaxStreamingBitrate").and_then(|limit| limit.parse().ok());
         let limit = limit.or(field(profile, "MaxStreamingBitrate").as_u64());
-        let allows = |direct: &Value, key: &str, wanted: &str| {
-            let list = field(direct, key).as_str().unwrap_or_default();
-            list.is_empty() || list.split(',').any(|name| name.eq_ignore_ascii_case(wanted))
+        let probed = self.is_probed(version);
+        // Emby says this of an unprobed strm too, although it knows no bitrate.
+        if limit.is_some_and(|limit| if probed { item.bitrate > limit } else { self.flavour.is_emby() }) {
+            return Some("ContainerBitrateExceedsLimit");
+        }
+        if !probed && self.flavour.is_emby() {
+            return Some("ContainerNotSupported");
+        }
+        let (kind, codec_key, wrong_codec) = match item.is_audio() {
+            true => ("Audio", "AudioCodec", "AudioCodecNotSupported"),
+            false => ("Video", "VideoCodec", "VideoCodecNotSupported"),
         };
-        let container = version.item.container();
-        let mut profiles = field(profile, "DirectPlayProfiles").as_array().into_iter().flatten();
-        limit.is_none_or(|limit| version.item.bitrate <= limit)
-            && profiles
-                .any(|direct| allows(direct, "Container", &container) && allows(direct, "VideoCodec", "h264"))
+        let profiles = field(profile, "DirectPlayProfiles").as_array().into_iter().flatten();
+        let for_container: Vec<_> = profiles
+            .filter(|direct| allows(direct, "Type", |name| name == kind))
+            .filter(|direct| allows(direct, "Container", |name| probed && item.is_in_container(name)))
+            .collect();
+        if for_container.is_empty() {
+            return Some("ContainerNotSupported");
+        }
+        let is_codec = |name: &str| name.eq_ignore_ascii_case(&item.main_codec());
+        (!for_container.iter().any(|direct| allows(direct, codec_key, is_codec))).then_some(wrong_codec)
     }
+}
+
+/// A list that is empty or absent allows everything.
+fn allows(profile: &Value, key: &str, is_wanted: impl Fn(&str) -> bool) -> bool {
+    let list = field(profile, key).as_str().unwrap_or_default();
+    list.is_empty() || list.split(',').any(is_wanted)
 }

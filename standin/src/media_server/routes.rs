@@ -1,6 +1,10 @@
 //! From a request to its route: base URL, prefixes, letter case, and what every answer carries.
 
+use std::io::Write;
+
 use axum::response::Response;
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json};
 
@@ -11,13 +15,14 @@ use crate::Request;
 use crate::server::{Call, WithHeader, json, redirect, reply, text};
 
 /// A status and its plain-text body.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Refusal(pub u16, pub &'static str);
 
 impl Refusal {
     pub const BAD_REQUEST: Self = Self(400, "Bad request.");
     pub const FORBIDDEN: Self = Self(403, "Forbidden.");
     pub const NOT_FOUND: Self = Self(404, "Not found.");
+    pub const PARENTAL_CONTROL: Self = Self(401, "This user account is not allowed access at this time.");
     pub const WRONG_METHOD: Self = Self(405, "");
 }
 
@@ -47,7 +52,12 @@ pub(super) fn answer(catalogue: &mut Catalogue, sockets: &std::sync::Arc<Sockets
         None if flavour.is_jellyfin() => Ok(exchange.to_web_app()),
         None => Err(Refusal::NOT_FOUND),
     };
-    let mut response = answer.unwrap_or_else(|Refusal(status, body)| text(status, body));
+    let mut response = answer.unwrap_or_else(|refusal| match text(refusal.0, refusal.1) {
+        response if refusal == Refusal::PARENTAL_CONTROL => {
+            response.with("x-application-error-code", "ParentalControl")
+        }
+        response => response,
+    });
     if !response.headers().contains_key(SERVED_HEADER) {
         response = response.with(SERVED_HEADER, "api");
     }
@@ -105,8 +115,8 @@ impl Exchange<'_> {
             ("GET", ["health"]) if !emby => Ok(text(200, "Healthy")),
             ("GET" | "POST" | "HEAD", ["system", "ping"]) if emby => Ok(text(200, "Emby Server")),
             ("GET" | "POST", ["system", "ping"]) => self.json(json!("Jellyfin Server")),
-            ("GET", ["system", "info", "public"]) => self.system_info(),
-            ("GET", ["system", "info"]) => self.caller().and_then(|_| self.system_info()),
+            ("GET", ["system", "info", "public"]) => self.system_info(true),
+            ("GET", ["system", "info"]) => self.caller().and_then(|_| self.system_info(false)),
 
             ("POST", ["users", "authenticatebyname"]) => self.log_in(),
             ("GET", ["users"]) => self.users(),
@@ -115,8 +125,10 @@ impl Exchange<'_> {
             ("GET", ["users", user]) => self.user(user),
             ("GET", ["sessions"]) => self.sessions(),
             ("POST", ["sessions", "logout"]) => self.log_out(),
-            ("POST", ["sessions", "playing" | "capabilities", ..])
-            | ("DELETE", ["videos", "activeencodings"]) => self.caller().map(|_| no_content()),
+            ("POST", ["sessions", "playing", ..]) => self.playback_report(),
+            ("POST", ["sessions", "capabilities", ..]) | ("DELETE", ["videos", "activeencodings"]) => {
+                self.caller().map(|_| no_content())
+            }
             ("GET", ["auth", "keys"]) => self.api_keys(),
 
             ("GET", ["items"]) => self.list(None),
@@ -131,10 +143,12 @@ impl Exchange<'_> {
             ("GET", ["items", id]) if !emby => self.single(None, id),
             ("GET" | "POST", ["items", id, "playbackinfo"]) => self.playback_info(id),
             ("GET", ["shows", series, "episodes"]) => self.episodes(series),
-            ("GET", ["library", "virtualfolders"]) => self.virtual_folders(),
+            ("GET", ["library", "virtualfolders"]) => self.virtual_folders(false),
+            ("GET", ["library", "virtualfolders", "query"]) if emby => self.virtual_folders(true),
             ("POST", ["library", "refresh"]) => self.refresh(),
             ("POST", ["library", "media", "updated"]) => self.media_updated(),
 
+            ("GET" | "HEAD", ["items", id, "images", _, ..]) => self.poster(id),
             ("GET", ["items", id, "download"]) => self.download(id, true),
             ("GET", ["items", id, "file"]) => self.download(id, false),
             (_, ["items", _, "download" | "file"]) => Err(Refusal::WRONG_METHOD),
@@ -151,18 +165,22 @@ impl Exchange<'_> {
         redirect(302, &format!("{}/web/{page}", self.catalogue.base_url))
     }
 
-    fn system_info(&self) -> Answer {
-        let address = format!("http://{}", self.request.header("host").unwrap_or("localhost"));
-        let mut info = json!({"ServerName": "stand-in", "Version": self.flavour.version(), "Id": self.catalogue.server_id()});
-        if self.flavour.is_emby() {
-            info["LocalAddresses"] = json!([address]);
-            info["RemoteAddresses"] = json!([]);
-        } else {
-            info["ProductName"] = json!("Jellyfin Server");
-            info["LocalAddress"] = json!(address);
-            info["StartupWizardCompleted"] = json!(true);
-        }
-        self.json(info)
+    /// Names the server's own address, whichever address the request came to.
+    fn system_info(&self, is_public: bool) -> Answer {
+        let address = &self.catalogue.published_url;
+        let emby = self.flavour.is_emby();
+        let shown = Some(address).filter(|_| !emby || !is_public);
+        self.json(json!({
+            "LocalAddress": shown,
+            "LocalAddresses": emby.then(|| Vec::from_iter(shown)),
+            "WanAddress": shown.filter(|_| emby),
+            "RemoteAddresses": emby.then(|| Vec::from_iter(shown)),
+            "ServerName": "stand-in",
+            "Version": self.flavour.version(),
+            "ProductName": (!emby).then_some("Jellyfin Server"),
+            "Id": self.catalogue.server_id(),
+            "StartupWizardCompleted": (!emby).then_some(true),
+        }))
     }
 
     /// The first value of a query parameter, whose name may come in any letter case.
@@ -171,9 +189,11 @@ impl Exchange<'_> {
         Some(value.as_str()).filter(|value| !value.is_empty())
     }
 
-    /// The members of a comma-separated query parameter.
+    /// The members of a comma-separated query parameter, whose key may be repeated.
     pub fn list_param(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.param(name).into_iter().flat_map(|list| list.split(',')).map(str::trim)
+        let lists =
+            self.params.iter().filter(move |(key, list)| key.eq_ignore_ascii_case(name) && !list.is_empty());
+        lists.flat_map(|(_, list)| list.split(',')).map(str::trim)
     }
 
     /// The JSON body, which may be absent but not mislabelled or malformed.
@@ -216,10 +236,17 @@ impl Exchange<'_> {
     }
 
     /// Answers with JSON that has no nulls, in camelCase if a client of Jellyfin asks for that profile.
-    pub fn json(&self, value: Value) -> Answer {
+    pub fn json(&self, mut value: Value) -> Answer {
         let accept = self.request.header("accept").unwrap_or_default().to_ascii_lowercase();
         let camel_case = self.flavour.is_jellyfin() && accept.replace('"', "").contains("profile=camelcase");
-        let response = json(200, &restyle(value, camel_case));
+        remove_nulls(&mut value);
+        if camel_case {
+            value = in_camel_case(value);
+        }
+        let response = match self.request.header("accept-encoding") {
+            Some(codings) if self.catalogue.compresses && codings.contains("gzip") => gzipped_json(&value),
+            _ => json(200, &value),
+        };
         Ok(match camel_case {
             true => response.with("content-type", "application/json; profile=\"CamelCase\"; charset=utf-8"),
             false => response,
@@ -227,16 +254,33 @@ impl Exchange<'_> {
     }
 }
 
-fn restyle(value: Value, camel_case: bool) -> Value {
+fn gzipped_json(value: &Value) -> Response {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    let written = encoder.write_all(value.to_string().as_bytes());
+    let body = written.and_then(|()| encoder.finish()).expect("writing to memory cannot fail");
+    let response = reply(200, "application/json; charset=utf-8", body);
+    response.with("content-encoding", "gzip").with("vary", "Accept-Encoding")
+}
+
+fn remove_nulls(value: &mut Value) {
     match value {
-        Value::Array(values) => values.into_iter().map(|value| restyle(value, camel_case)).collect(),
+        Value::Array(values) => values.iter_mut().for_each(remove_nulls),
         Value::Object(fields) => {
-            let fields = fields.into_iter().filter(|(_, value)| !value.is_null()).map(|(mut key, value)| {
+            fields.retain(|_, value| !value.is_null());
+            fields.values_mut().for_each(remove_nulls);
+        }
+        _ => {}
+    }
+}
+
+fn in_camel_case(value: Value) -> Value {
+    match value {
+        Value::Array(values) => values.into_iter().map(in_camel_case).collect(),
+        Value::Object(fields) => {
+            let fields = fields.into_iter().map(|(mut key, value)| {
                 // The keys of a dictionary are data and keep their case.
-                let value = restyle(value, camel_case && key != "RequiredHttpHeaders");
-                if camel_case {
-                    key[..1].make_ascii_lowercase();
-                }
+                let value = if key == "RequiredHttpHeaders" { value } else { in_camel_case(value) };
+                key[..1].make_ascii_lowercase();
                 (key, value)
             });
             fields.collect::<Map<_, _>>().into()

@@ -2,10 +2,10 @@
 
 use axum::body::Body;
 use axum::response::Response;
-use serde_json::json;
 
 use super::catalogue::{Entry, guid};
-use super::item::Kind;
+use super::describe::{BIT_DEPTH, CHANNELS, is_downloadable};
+use super::item::{Item, Kind};
 use super::routes::{Answer, Exchange, Refusal};
 use super::user::Account;
 use super::{SERVED_HEADER, SERVED_TEXT, SOURCE_HEADER};
@@ -14,6 +14,7 @@ use crate::names::{encode_path, file_name, hex_id, media_type};
 use crate::range::{self, Wanted};
 use crate::server::{WithHeader, redirect, reply, text};
 
+const POSTER_BYTES: u64 = 40_000;
 const CHUNK_BYTES: u64 = 64 << 10;
 /// Fields of Jellyfin's `Params=a;b;c;d`, which override the named parameters.
 const PARAMS_SOURCE_ID: usize = 2;
@@ -24,15 +25,15 @@ impl Exchange<'_> {
     pub fn media(&mut self, kind: &str, id: &str, rest: &[&str]) -> Answer {
         let emby = self.flavour.is_emby();
         match rest {
-            ["hls" | "hls1", _, ..] => self.generated("hls"),
-            ["master.m3u8" | "main.m3u8" | "live.m3u8" | "subtitles.m3u8" | "live_subtitles.m3u8"] => {
+            ["master.m3u8"] => self.caller().map(|_| self.master_playlist()),
+            ["main.m3u8"] => self.caller().map(|_| self.main_playlist()),
+            ["hls1", _, _] => self.segment(id),
+            ["hls" | "hls1", _, ..] | ["live.m3u8" | "subtitles.m3u8" | "live_subtitles.m3u8"] => {
                 self.generated("hls")
             }
             [_, "subtitles", _, ..] => self.open_on_jellyfin("subtitle"),
             [_, "attachments", _, ..] => self.open_on_jellyfin("attachment"),
-            ["additionalparts"] => {
-                self.caller().and_then(|_| self.json(json!({"Items": [], "TotalRecordCount": 0})))
-            }
+            ["additionalparts"] => self.additional_parts(id),
             ["index.bif" | "alternatesources"] | ["trickplay", ..] => self.generated("other"),
             [name] => match name.split_once('.').map_or(*name, |(stem, _)| stem) {
                 "stream" => self.stream(id, false),
@@ -60,6 +61,32 @@ impl Exchange<'_> {
         text(200, body).with(SERVED_HEADER, what).with("accept-ranges", "none")
     }
 
+    /// Stands in for what ffmpeg would make of an item. It is the same for every request.
+    pub fn conversion(&self, version: &Entry, what: &str, content_type: &str) -> Answer {
+        if self.has_rejected_target(version) {
+            return Err(Refusal(500, "Error processing request."));
+        }
+        let body = format!("{SERVED_TEXT}: {what} of {}\n", version.item.path);
+        Ok(reply(200, content_type, body).with(SERVED_HEADER, what).with("accept-ranges", "none"))
+    }
+
+    /// Jellyfin takes a strm whose target it has rejected for the media itself.
+    fn has_rejected_target(&self, version: &Entry) -> bool {
+        self.flavour.is_jellyfin() && self.location(version).unresolved
+    }
+
+    /// The server fetches a strm's target, be it a file or a playlist, and sends it on unchanged.
+    fn original(&self, version: &Entry) -> Response {
+        let text = version.item.strm_text.clone().filter(|_| self.has_rejected_target(version));
+        self.file(version, "original", text.map_or_else(|| content(version), Content::from))
+    }
+
+    /// Both servers send artwork to anybody.
+    pub fn poster(&self, id: &str) -> Answer {
+        let picture = Content::seeded(self.find(id, None)?.number, POSTER_BYTES);
+        Ok(reply(200, "image/jpeg", picture.bytes()).with("cache-control", "public"))
+    }
+
     /// Jellyfin serves this to anybody.
     fn stream(&mut self, id: &str, always_static: bool) -> Answer {
         let viewer = if self.flavour.is_emby() { self.player()? } else { None };
@@ -70,9 +97,9 @@ impl Exchange<'_> {
         let response = if version.item.kind == Kind::Channel || self.param("LiveStreamId").is_some() {
             self.marker("live")
         } else if is_static && version.item.disc.is_none() {
-            self.file(version, "original", content(version))
+            self.original(version)
         } else {
-            self.marker("transcode")
+            self.conversion(version, "transcode", media_type(&self.request.path))?
         };
         Ok(response.with(SOURCE_HEADER, &version.source_id))
     }
@@ -96,10 +123,12 @@ impl Exchange<'_> {
         let wanted = self.packed_param(PARAMS_SOURCE_ID).or(self.param("MediaSourceId"));
         let matches = |version: &Entry, wanted: &str| {
             let is_own = self.flavour.is_jellyfin() && version.number == entry.number;
-            version.source_id == wanted || is_own && guid(wanted).as_ref() == Some(&entry.id)
+            let is_offered = self.catalogue.playback_source_id(version) == wanted;
+            version.source_id == wanted || is_offered || is_own && guid(wanted).as_ref() == Some(&entry.id)
         };
-        let mut versions = self.catalogue.versions(entry).into_iter();
+        let versions = self.catalogue.versions(entry).into_iter();
         versions
+            .filter(|version| version.item.has_sources())
             .find(|version| wanted.is_none_or(|wanted| matches(version, wanted)))
             .ok_or(Refusal::BAD_REQUEST)
     }
@@ -109,9 +138,6 @@ impl Exchange<'_> {
         let entry = self.find(id, viewer.as_ref().filter(|_| self.jellyfin_or(self.quirks.stream_hides)))?;
         let version = self.chosen_version(entry)?;
         let is_set = |name| self.param(name).is_some_and(|value| value.eq_ignore_ascii_case("true"));
-        let below = |name, actual| {
-            self.param(name).and_then(|limit| limit.parse::<u64>().ok()).is_some_and(|n| n < actual)
-        };
         let location = self.location(version);
         let jellyfin = self.flavour.is_jellyfin();
         if jellyfin
@@ -121,13 +147,35 @@ impl Exchange<'_> {
         {
             return Ok(redirect(302, location.path));
         }
-        let container = version.item.container();
-        let mut listed = self.list_param("Container").map(|name| name.split('|').next().unwrap_or(name));
-        let fits = (self.param("Container").is_none()
-            || listed.any(|name| name.eq_ignore_ascii_case(&container)))
-            && !below("MaxStreamingBitrate", version.item.bitrate)
-            && !(jellyfin && (below("MaxAudioChannels", 2) || below("MaxAudioSampleRate", 44_100)));
-        Ok(if fits { self.file(version, "original", content(version)) } else { self.marker("transcode") })
+        if self.takes_as_it_is(&version.item) {
+            Ok(self.original(version))
+        } else if self.param("TranscodingProtocol") == Some("hls") {
+            Ok(self.master_playlist())
+        } else {
+            self.conversion(version, "transcode", "audio/mpeg")
+        }
+    }
+
+    /// Emby ignores all limits of `universal` but the bitrate, and needs no `Container`.
+    fn takes_as_it_is(&self, item: &Item) -> bool {
+        let exceeds = |name, actual| {
+            self.param(name).and_then(|limit| limit.parse::<u64>().ok()).is_some_and(|limit| actual > limit)
+        };
+        let is_listed = self.list_param("Container").any(|listed| {
+            let (container, codecs) = listed.split_once('|').unwrap_or((listed, ""));
+            let has_codec = codecs.split('|').any(|codec| codec.eq_ignore_ascii_case(&item.main_codec()));
+            item.is_in_container(container) && (codecs.is_empty() || has_codec)
+        });
+        if exceeds("MaxStreamingBitrate", item.bitrate) {
+            return false;
+        }
+        if self.flavour.is_emby() {
+            return is_listed || self.param("Container").is_none();
+        }
+        is_listed
+            && !exceeds("MaxAudioChannels", CHANNELS)
+            && !exceeds("MaxAudioSampleRate", item.sample_rate)
+            && !exceeds("MaxAudioBitDepth", BIT_DEPTH)
     }
 
     /// `Download`, which needs the right and names the file, or else `File`.
@@ -139,10 +187,10 @@ impl Exchange<'_> {
         }
         let mut entry =
             self.find(id, viewer.as_ref().filter(|_| self.jellyfin_or(self.quirks.stream_hides)))?;
-        if self.flavour.is_emby() && self.param("MediaSourceId").is_some() {
+        if self.flavour.is_emby() && self.param("MediaSourceId").is_some() && entry.item.has_sources() {
             entry = self.chosen_version(entry)?;
         }
-        if entry.item.disc.is_some() || entry.item.kind == Kind::Channel {
+        if !is_downloadable(entry) {
             return Err(Refusal(400, "Item does not support downloading."));
         }
         let content = match &entry.item.strm_text {

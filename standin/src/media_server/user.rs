@@ -57,6 +57,15 @@ pub(super) struct Account {
     pub name: String,
     pub password: String,
     pub policy: Policy,
+    /// Set if `EnableAllDevices` is false.
+    pub allowed_devices: Option<AllowedDevices>,
+}
+
+#[derive(Clone)]
+pub(super) struct AllowedDevices {
+    pub ids: Vec<String>,
+    /// What a call from any other device gets.
+    pub refusal_status: u16,
 }
 
 impl Account {
@@ -65,12 +74,29 @@ impl Account {
     }
 }
 
+/// One client on one device, as a request names it.
 #[derive(Clone)]
-pub(super) struct Session {
+pub(super) struct Device {
+    pub client: String,
+    pub id: String,
+    pub name: String,
+    pub version: String,
+}
+
+/// A token, and the device that it was issued to.
+#[derive(Clone)]
+pub(super) struct Login {
     pub token: String,
     /// An API key has none.
     pub user_id: Option<String>,
-    pub device_id: String,
-    pub device_name: String,
-    pub version: String,
+    pub device: Device,
+}
+
+/// An entry of `/Sessions`. It belongs to whoever used its device last.
+#[derive(Clone)]
+pub(super) struct Session {
+    pub number: u64,
+    pub device: Device,
+    pub user_id: Option<String>,
+    pub additional_user_ids: Vec<String>,
 }

@@ -4,6 +4,8 @@
 mod harness;
 mod media_server;
 mod providers;
+mod recordings;
+mod sessions;
 #[cfg(target_os = "linux")]
 mod slow_fs;
 mod upstream;

@@ -104,6 +104,35 @@ async fn emby_puts_a_transcode_in_the_direct_stream_url_and_refuses_a_chunked_po
 }
 
 #[tokio::test]
+async fn each_server_names_its_own_address_compresses_json_and_shows_posters_to_anybody() {
+    for flavour in Flavour::ALL {
+        let server = MediaServer::start(flavour);
+        let (alice, film) = (server.add_user("alice"), server.add(Item::movie("/media/a.mkv")));
+        server.enable_compression();
+        let request = client().get(server.url() + "/System/Info").header("host", "media.example.com");
+        let request = request.header("authorization", authorization(&alice.token));
+        let response = request.header("accept-encoding", "gzip").send().await.unwrap();
+        assert_eq!(header(&response, "content-encoding"), "gzip");
+        let body = response.bytes().await.unwrap();
+        let info: Value = serde_json::from_reader(flate2::read::GzDecoder::new(&body[..])).unwrap();
+        assert_eq!(info["LocalAddress"], server.url());
+
+        let poster = client().get(format!("{}/Items/{}/Images/Primary", server.url(), film.id));
+        assert_eq!(poster.send().await.unwrap().bytes().await.unwrap().len(), 40_000);
+    }
+}
+
+#[tokio::test]
+async fn embys_old_route_lists_libraries_in_either_form() {
+    let server = MediaServer::start(Flavour::Emby49);
+    let admin = server.add_user_with("admin", Policy { admin: true, ..Policy::default() });
+    server.add_library("Films", &["/media"]);
+    assert_eq!(read(&server, &admin, "/Library/VirtualFolders").await[0]["Name"], "Films");
+    server.wrap_libraries_in_envelope();
+    assert_eq!(read(&server, &admin, "/Library/VirtualFolders").await["Items"][0]["Name"], "Films");
+}
+
+#[tokio::test]
 async fn stopping_closes_websockets_and_restarting_keeps_port_and_users() {
     let server = MediaServer::start(Flavour::Jellyfin12);
     let alice = server.add_user("alice");
