@@ -18,5 +18,6 @@ pub mod serve;
 pub mod settings;
 pub mod store;
 pub mod strm;
+pub mod tasks;
 pub mod text;
 pub mod time;

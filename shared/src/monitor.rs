@@ -39,7 +39,7 @@ impl Outcomes {
 /// Something that Reelgate depends on.
 #[derive(Debug, Clone, Hash, PartialEq, Eq, PartialOrd, Ord, EncodeLabelSet)]
 pub struct Part {
-    /// `media_server`, `backend`, `source`, `preload`, `cache` or `redis`.
+    /// `media_server`, `backend`, `source`, `preload`, `cache`, `redis` or `task`.
     pub kind: &'static str,
     pub name: String,
 }
