@@ -53,6 +53,7 @@ impl Service {
         let address = server.address()?;
         let current = listening_at(address, at_start.clone());
         let monitor = Arc::<Monitor>::default();
+        let server = server.reporting_to(monitor.clone());
         let store = Store::new(&current.redis, monitor.clone());
         let roles = Roles::start(role, &current, &monitor, &store).await?;
         // Without this wait, a revoked link would work for a moment after a restart.

@@ -90,24 +90,36 @@ impl OpenFile {
         is_untouched
     }
 
-    /// The first bytes of `range`, which is not empty.
-    pub async fn part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Part> {
+    /// Whether `range` would go out as a span, and not as a copy.
+    pub fn sends_span(&self, range: &Range<u64>, delivery: Delivery) -> bool {
+        self.is_local() && delivery == Delivery::Spans && wants_span(range.end - range.start)
+    }
+
+    /// As [`Self::part`], if the bytes are in the page cache. It never waits.
+    pub fn resident_part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Option<Part>> {
         let first = |most: u64| range.start..range.end.min(range.start.saturating_add(most));
-        if self.is_local() && delivery == Delivery::Spans && wants_span(range.end - range.start) {
-            let mut range = first(FileSpan::MAX_BYTES as u64);
-            if !self.is_resident(range.clone()) {
-                range = first(LOAD_BYTES);
-                if !self.is_resident(range.clone()) {
-                    Box::pin(self.clone().load_pages(range.clone())).await?;
-                }
-            }
-            return Ok(Part::Span(FileSpan { file: self.clone(), range }));
+        if self.sends_span(&range, delivery) {
+            let longest_first = [first(FileSpan::MAX_BYTES as u64), first(LOAD_BYTES)];
+            let resident = longest_first.into_iter().find(|range| self.is_resident(range.clone()));
+            return Ok(resident.map(|range| Part::Span(FileSpan { file: self.clone(), range })));
         }
         let small = first(COPY_BYTES);
         let cached = || pages::read_cached(self.file(), small.start, (small.end - small.start) as usize);
-        if let Some(bytes) = self.is_local().then(cached).flatten() {
-            self.verify()?;
-            return Ok(Part::Bytes(bytes.into()));
+        let Some(bytes) = self.is_local().then(cached).flatten() else { return Ok(None) };
+        self.verify()?;
+        Ok(Some(Part::Bytes(bytes.into())))
+    }
+
+    /// The first bytes of `range`, which is not empty.
+    pub async fn part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Part> {
+        if let Some(part) = self.resident_part(range.clone(), delivery)? {
+            return Ok(part);
+        }
+        let first = |most: u64| range.start..range.end.min(range.start.saturating_add(most));
+        if self.sends_span(&range, delivery) {
+            let range = first(LOAD_BYTES);
+            Box::pin(self.clone().load_pages(range.clone())).await?;
+            return Ok(Part::Span(FileSpan { file: self.clone(), range }));
         }
         let (this, range) = (self.clone(), first(LANE_READ_BYTES));
         let read = move || {

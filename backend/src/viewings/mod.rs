@@ -16,6 +16,7 @@ use shared::link::{Link, ViewerId, ViewingId};
 use shared::monitor::Monitor;
 use shared::settings::LimitSettings;
 use shared::store::{LEASE, Store};
+use shared::tasks::supervise;
 use shared::time::UnixTime;
 
 use self::bandwidth::BandwidthLimiter;
@@ -89,15 +90,17 @@ impl Viewings {
     pub fn start(store: Arc<Store>, monitor: Arc<Monitor>) -> Arc<Self> {
         let viewings = Arc::new(Self { table: Mutex::default(), store, monitor });
         let weak = Arc::downgrade(&viewings);
-        tokio::spawn(async move {
-            let mut last = Instant::now();
-            while let Some(viewings) = weak.upgrade() {
-                tokio::time::sleep(TICK).await;
-                let since = std::mem::replace(&mut last, Instant::now()).elapsed();
-                viewings.tick(since).await;
-            }
-        });
+        tokio::spawn(supervise(viewings.monitor.clone(), "tracking viewings", weak, Self::keep_ticking));
         viewings
+    }
+
+    async fn keep_ticking(weak: Weak<Self>) {
+        let mut last = Instant::now();
+        while let Some(viewings) = weak.upgrade() {
+            tokio::time::sleep(TICK).await;
+            let since = std::mem::replace(&mut last, Instant::now()).elapsed();
+            viewings.tick(since).await;
+        }
     }
 
     /// Lets one response begin.

@@ -22,7 +22,9 @@ use tokio_util::task::TaskTracker;
 use super::batch::Batched;
 use super::socket::{Socket, share_memory};
 use super::{Certificate, HEALTH_PATH, Handler, Peer, Request, Response, SpanQueue};
+use crate::monitor::Monitor;
 use crate::settings::ServerSettings;
+use crate::tasks::supervise;
 
 /// A request's line and headers together. It is also the most that hyper queues for writing.
 pub const MAX_HEAD_BYTES: usize = 64 * 1024;
@@ -43,6 +45,7 @@ pub struct Server {
     listener: TcpListener,
     certificate: Option<Arc<Certificate>>,
     settings: ServerSettings,
+    monitor: Arc<Monitor>,
 }
 
 impl Server {
@@ -50,7 +53,12 @@ impl Server {
         let certificate = settings.tls.as_ref().map(Certificate::load).transpose()?.map(Arc::new);
         let listener = listen(address)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))?;
-        Ok(Self { listener, certificate, settings: settings.clone() })
+        Ok(Self { listener, certificate, settings: settings.clone(), monitor: Arc::default() })
+    }
+
+    /// Has a panic of its background work shown in `monitor`.
+    pub fn reporting_to(self, monitor: Arc<Monitor>) -> Self {
+        Self { monitor, ..self }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -59,8 +67,10 @@ impl Server {
 
     /// Serves until `stop`, then lets running responses finish for up to `Server.drainTimeout`.
     pub async fn serve(self, handler: Arc<impl Handler>, stop: CancellationToken) {
-        let Self { listener, certificate, settings } = self;
-        let renewals = certificate.clone().map(|certificate| tokio::spawn(certificate.follow_renewals()));
+        let Self { listener, certificate, settings, monitor } = self;
+        let renewals = certificate.clone().map(|certificate| {
+            tokio::spawn(supervise(monitor, "renewing TLS", certificate, Certificate::follow_renewals))
+        });
         let acceptor = certificate.map(Certificate::acceptor);
         let connections = TaskTracker::new();
         while let Some((stream, address)) = stop.run_until_cancelled(accept(&listener)).await {

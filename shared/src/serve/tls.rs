@@ -43,7 +43,7 @@ impl Certificate {
         loop {
             tokio::time::sleep(RENEWAL_CHECK_INTERVAL).await;
             let files = self.files.clone();
-            let Ok(read) = tokio::task::spawn_blocking(move || read(&files)).await else { return };
+            let Ok(read) = tokio::task::spawn_blocking(move || read(&files)).await else { continue };
             let fault = read.as_ref().err().map(io::Error::to_string);
             if let Some(cause) = fault.as_deref().filter(|_| fault != last_fault) {
                 tracing::warn!(cause, "keeping the old TLS certificate");

@@ -17,6 +17,7 @@ use crate::files;
 use crate::link::{ViewerId, ViewingId};
 use crate::monitor::Monitor;
 use crate::settings::Secret;
+use crate::tasks::supervise;
 use crate::time::UnixTime;
 
 /// Begins every key, with the version of their format.
@@ -59,7 +60,8 @@ impl Redis {
         let connection = ArcSwapOption::empty();
         let first_try = CancellationToken::new();
         let redis = Arc::new(Self { url, connection, monitor, revocations, first_try });
-        tokio::spawn(Self::keep_in_sync(Arc::downgrade(&redis)));
+        let weak = Arc::downgrade(&redis);
+        tokio::spawn(supervise(redis.monitor.clone(), "following Redis", weak, Self::keep_in_sync));
         redis
     }
 
