@@ -140,7 +140,7 @@ impl Gate {
         if let Route::Media(route) = route {
             request.uri = with_plain_query(&request.uri, route.form)?;
         }
-        Ok(self.server.pass(request, body, client).await?.map(Body::Relayed))
+        self.server.pass(request, Body::Relayed(body), client).await
     }
 }
 

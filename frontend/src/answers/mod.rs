@@ -1,49 +1,42 @@
 //! Passing through the answers that describe media sources: PlaybackInfo and items.
 
 mod compress;
+mod filter;
 mod json;
+mod playback;
+mod scanner;
 mod sources;
+mod subtitles;
+mod xml;
 
+use std::future::ready;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
+use futures_util::stream;
 use http::header::{self, HeaderValue};
 use http::request::Parts;
-use http::{Method, StatusCode};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http::{Method, StatusCode, response};
 use hyper::body::Incoming;
-use serde::Deserialize;
-use shared::client::MAX_API_REPLY_BYTES;
 use shared::media_server::{Flavour, ItemId, MediaSource};
-use shared::serve::{Body, Response};
+use shared::net::Networks;
+use shared::serve::Response;
 use shared::settings::Settings;
-use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 
-use self::sources::PlaybackOptions;
+use self::filter::Filter;
+use self::json::Object;
+use self::playback::{DirectMethods, PlaybackOptions, PlaybackRequest, Posted};
+use self::scanner::Scanner;
+use self::xml::XmlGuard;
 use crate::grants::{Grant, Grants};
 use crate::refusal::Refusal;
 use crate::request::{self, Client, Query};
-use crate::server::MediaServer;
+use crate::server::{Api, MediaServer};
 
-/// How many answers are held in memory for editing at one time. Others wait, unread.
-const MAX_EDITS_AT_ONCE: usize = 16;
-const READ_TIMEOUT: Duration = Duration::from_secs(120);
-/// A larger answer is edited and compressed on a blocking thread.
-const INLINE_EDIT_BYTES: usize = 64 * 1024;
+/// An answer that is known to be this small is read whole, so that it keeps a length and a failure gets a status.
+const MAX_WHOLE_BYTES: usize = 64 * 1024;
 const MAX_GRANTED_VERSIONS: usize = 16;
 /// Emby may send streams inside their sources.
 const SOURCE_FIELDS: [&str; 2] = ["mediasources", "mediastreams"];
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct PlaybackInfo {
-    #[serde(alias = "mediaSources")]
-    media_sources: Vec<MediaSource>,
-    #[serde(alias = "playSessionId")]
-    play_session_id: Option<String>,
-}
 
 /// Whether a query makes a list carry sources. Jellyfin also takes a field by its number.
 pub fn asks_for_sources(query: &str) -> bool {
@@ -55,93 +48,114 @@ pub fn asks_for_sources(query: &str) -> bool {
         })
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Format {
+    Json,
+    Xml,
+}
+
 pub struct Editor {
     server: Arc<MediaServer>,
     grants: Arc<Grants>,
     forces_direct_play: bool,
-    running: Semaphore,
+    local_networks: Networks,
 }
 
 impl Editor {
     pub fn new(settings: &Settings, server: Arc<MediaServer>, grants: Arc<Grants>) -> Self {
         let forces_direct_play = settings.frontend.force_direct_play;
-        Self { server, grants, forces_direct_play, running: Semaphore::new(MAX_EDITS_AT_ONCE) }
+        Self { server, grants, forces_direct_play, local_networks: settings.frontend.local_networks.clone() }
     }
 
     /// `playback_of` is the item, if this is a PlaybackInfo request.
     pub async fn pass(
         &self,
-        mut request: Parts,
+        request: Parts,
         body: Incoming,
         client: &Client,
         playback_of: Option<ItemId>,
     ) -> Result<Response, Refusal> {
-        let playback = playback_of.map(|item| {
-            let text = request::unwrap_query(request.uri.query().unwrap_or_default());
-            let token = request::find_token(&request.headers, &Query::parse(&text)).map(String::from);
-            PlaybackOptions { item, token, forces_direct_play: self.forces_direct_play }
-        });
-        let original = request.clone();
-        request.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        request.headers.remove(header::ACCEPT_CHARSET);
-        let (mut head, body) = self.server.pass(request, body, client).await?.into_parts();
-        let kind = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
-        let kind = kind.unwrap_or_default().to_ascii_lowercase();
-        let is_json = kind.contains("json");
-        let is_xml = kind.contains("xml");
-        if head.status != StatusCode::OK || original.method == Method::HEAD || !(is_json || is_xml) {
-            return Ok(Response::from_parts(head, Body::Relayed(body)));
+        let (posted, body) = Posted::copy_of(body);
+        let mut forwarded = request.clone();
+        forwarded.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        forwarded.headers.remove(header::ACCEPT_CHARSET);
+        let (mut head, body) = self.server.pass(forwarded, body, client).await?.into_parts();
+        let Some(format) = format_of(&request, &head)? else { return Ok(Response::from_parts(head, body)) };
+        if let Some(item) = playback_of.filter(|_| format == Format::Json) {
+            // It is read whole, because its sources need the `PlaySessionId` that follows them.
+            let answer = filter::read_whole(body).await?;
+            let playback = self.begin_playback(item, &answer, &request, &posted, client).await?;
+            let filter = Scanner::new(move |source| sources::edit(source, Some(&playback)));
+            return send_whole(request, head, &answer, Box::new(filter)).await;
         }
-        if head.headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
-            return Err(Refusal::BadResponse("it is compressed, though we asked for no compression"));
-        }
-        if kind.contains("utf-16") {
-            return Err(Refusal::BadResponse("it is in UTF-16; ask for UTF-8"));
-        }
-        let _permit = self.running.acquire().await;
-        let mut answer = read(body).await?;
-        if let Some(playback) = &playback {
-            self.offer_grants(&answer, playback, &original, client).await;
-        }
-        let is_small = answer.len() <= INLINE_EDIT_BYTES;
-        let editing = async move {
-            let text = String::from_utf8_lossy(&answer);
-            if !is_json && sources::xml_shows_url(&text) {
-                return Err(Refusal::BadResponse("it is XML with a URL; ask for JSON"));
-            }
-            if is_json && let Some(edited) = sources::edit(&text, playback.as_ref()) {
-                answer = edited.into();
-                head.headers.remove(header::ETAG);
-            }
-            let request = http::Request::from_parts(original, ());
-            let response = compress::if_accepted(request, http::Response::from_parts(head, answer)).await;
-            Ok(response.map(|body| Body::Full(body.into())))
+        let filter: Box<dyn Filter> = match format {
+            Format::Json => Box::new(Scanner::new(|source| sources::edit(source, None))),
+            Format::Xml => Box::new(XmlGuard::default()),
         };
-        if is_small {
-            return editing.await;
+        let length = head.headers.remove(header::CONTENT_LENGTH);
+        let length = length.and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        if length.is_some_and(|length| length <= MAX_WHOLE_BYTES) {
+            return send_whole(request, head, &filter::read_whole(body).await?, filter).await;
         }
-        tokio::task::spawn_blocking(|| Handle::current().block_on(editing))
-            .await
-            .map_err(|_| Refusal::Busy)?
+        head.headers.remove(header::ETAG);
+        let chunks = filter::apply_to_stream(filter, body);
+        Ok(compress::if_accepted(http::Request::from_parts(request, ()), head, chunks).await)
+    }
+
+    /// Tells the grants of a PlaybackInfo answer, and works out how it is to be edited.
+    async fn begin_playback(
+        &self,
+        item: ItemId,
+        answer: &[u8],
+        request: &Parts,
+        posted: &Posted,
+        client: &Client,
+    ) -> Result<PlaybackOptions, Refusal> {
+        let answer = String::from_utf8_lossy(answer);
+        let info = Object::parse(answer.trim_start_matches('\u{feff}')).unwrap_or_default();
+        let sources: Vec<MediaSource> = info.objects("MediaSources").iter().map(sources::read).collect();
+        let query = request::unwrap_query(request.uri.query().unwrap_or_default());
+        let mut playback = PlaybackOptions {
+            item,
+            flavour: self.server.flavour().await?,
+            token: request::find_token(&request.headers, &Query::parse(&query)).map(String::from),
+            session: info.text("PlaySessionId"),
+            forces_direct_play: self.forces_direct_play,
+            for_unprobed: DirectMethods::default(),
+        };
+        self.offer_grants(&sources, &playback, request, client).await;
+        if playback.flavour == Flavour::Emby
+            && sources.iter().any(sources::is_unprobed)
+            && let Some(token) = &playback.token
+            && let Some(asked) = PlaybackRequest::read(request, posted)
+            && self.may_play_unprobed(&asked, token, client).await
+        {
+            playback.for_unprobed = asked.methods;
+        }
+        Ok(playback)
+    }
+
+    async fn may_play_unprobed(&self, asked: &PlaybackRequest, token: &str, client: &Client) -> bool {
+        let Some(user) = &asked.user else { return true };
+        let Ok(api) = Api::new(&self.server, token, client.address).await else { return false };
+        playback::may_play_any_bitrate(&api, user, self.local_networks.contains(client.address)).await
     }
 
     /// Only Jellyfin has players that need a grant. Some name a version's own item in the stream's path.
     async fn offer_grants(
         &self,
-        answer: &[u8],
+        sources: &[MediaSource],
         playback: &PlaybackOptions,
         request: &Parts,
         client: &Client,
     ) {
         if let Some(token) = &playback.token
-            && self.server.flavour().await == Ok(Flavour::Jellyfin)
-            && let Ok(info) = serde_json::from_slice::<PlaybackInfo>(answer)
-            && !info.media_sources.is_empty()
+            && playback.flavour == Flavour::Jellyfin
+            && !sources.is_empty()
         {
-            let versions =
-                info.media_sources.iter().filter_map(MediaSource::owner).filter(|id| *id != playback.item);
+            let versions = sources.iter().filter_map(MediaSource::owner).filter(|id| *id != playback.item);
             let items = versions.take(MAX_GRANTED_VERSIONS).chain([playback.item]);
-            let sessions = [None, info.play_session_id.as_deref()];
+            let sessions = [None, playback.session.as_deref()];
             let grants =
                 items.flat_map(|item| sessions.map(|session| Grant::new(item, session, client, request)));
             self.grants.offer(&grants.flatten().collect::<Vec<_>>(), token).await;
@@ -149,12 +163,40 @@ impl Editor {
     }
 }
 
-async fn read(body: Incoming) -> Result<Bytes, Refusal> {
-    match tokio::time::timeout(READ_TIMEOUT, Limited::new(body, MAX_API_REPLY_BYTES).collect()).await {
-        Ok(Ok(whole)) => Ok(whole.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            Err(Refusal::BadResponse("it is larger than 64 MiB"))
-        }
-        Ok(Err(_)) | Err(_) => Err(Refusal::BadResponse("it ended early")),
+/// `None` for a response that describes no sources, and is passed on as it is.
+fn format_of(request: &Parts, head: &response::Parts) -> Result<Option<Format>, Refusal> {
+    let kind = head.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+    let kind = kind.unwrap_or_default().to_ascii_lowercase();
+    let has_answer = matches!(head.status, StatusCode::OK | StatusCode::PARTIAL_CONTENT);
+    let format = match &kind {
+        _ if !has_answer || request.method == Method::HEAD => return Ok(None),
+        kind if kind.contains("json") => Format::Json,
+        kind if kind.contains("xml") => Format::Xml,
+        _ => return Ok(None),
+    };
+    if head.status == StatusCode::PARTIAL_CONTENT {
+        return Err(Refusal::BadResponse("it is only a range; ask for the whole"));
     }
+    if head.headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+        return Err(Refusal::BadResponse("it is compressed, though we asked for no compression"));
+    }
+    if kind.contains("utf-16") {
+        return Err(Refusal::BadResponse("it is in UTF-16; ask for UTF-8"));
+    }
+    Ok(Some(format))
+}
+
+async fn send_whole(
+    request: Parts,
+    mut head: response::Parts,
+    answer: &[u8],
+    filter: Box<dyn Filter>,
+) -> Result<Response, Refusal> {
+    let edited = filter::apply_to_whole(filter, answer)?;
+    if edited != answer {
+        head.headers.remove(header::ETAG);
+    }
+    head.headers.insert(header::CONTENT_LENGTH, edited.len().into());
+    let chunks = stream::once(ready(Ok(edited.into())));
+    Ok(compress::if_accepted(http::Request::from_parts(request, ()), head, chunks).await)
 }

@@ -2,6 +2,7 @@
 
 mod api;
 mod proxy;
+mod relay;
 
 use std::io;
 use std::sync::Arc;
@@ -32,7 +33,7 @@ pub struct MediaServer {
     client: ArcSwapOption<Client>,
     is_down: AtomicBool,
     http: reqwest::Client,
-    relay: proxy::Relay,
+    relay: relay::Relay,
     monitor: Arc<Monitor>,
 }
 
@@ -48,7 +49,7 @@ impl MediaServer {
         let is_https = url.scheme() == "https";
         let server = Arc::new(Self {
             http: client::builder_for(is_https).timeout(CALL_TIMEOUT).build().map_err(io::Error::other)?,
-            relay: proxy::relay(is_https)?,
+            relay: relay::Relay::new(is_https)?,
             url: ArcSwap::from_pointee(url.clone()),
             resolved: stop.child_token(),
             client: ArcSwapOption::empty(),
