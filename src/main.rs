@@ -11,12 +11,20 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use shared::logging;
 use tokio::runtime::{Builder, Runtime};
 
 /// Reads from a stalled disk each hold a thread, and must leave enough for the other disks.
 const MAX_BLOCKING_THREADS: usize = 1024;
 
 fn main() -> ExitCode {
+    logging::log_panics();
+    let exit_code = std::panic::catch_unwind(run);
+    logging::flush();
+    exit_code.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn run() -> ExitCode {
     let cli = commands::Cli::parse();
     raise_open_file_limit();
     let outcome = runtime().map_err(anyhow::Error::from).and_then(|runtime| {
@@ -28,7 +36,7 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("reelgate: {error:#}");
+            logging::write_line(format!("reelgate: {error:#}\n").as_bytes());
             ExitCode::FAILURE
         }
     }
@@ -38,11 +46,7 @@ fn main() -> ExitCode {
 fn runtime() -> io::Result<Runtime> {
     let one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
     let mut builder = if one_core { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder
-        .enable_all()
-        .on_thread_park(shared::serve::load::end_turn)
-        .max_blocking_threads(MAX_BLOCKING_THREADS)
-        .build()
+    builder.enable_all().max_blocking_threads(MAX_BLOCKING_THREADS).build()
 }
 
 /// A viewer takes a socket and a file, so the usual soft limit of 1024 is soon reached.

@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
+use std::sync::LazyLock;
 
 use parking_lot::Mutex;
 use prometheus_client::encoding::{EncodeLabelSet, prometheus_text};
@@ -15,6 +16,9 @@ use prometheus_client::registry::Registry;
 use crate::time::UnixTime;
 
 const FAILURES_KEPT: usize = 50;
+
+/// A process has one log, however many monitors it has.
+pub(crate) static DROPPED_LOG_LINES: LazyLock<Counter> = LazyLock::new(Counter::default);
 
 #[derive(Debug, Clone, Hash, PartialEq, Eq, EncodeLabelSet)]
 struct Outcome {
@@ -150,6 +154,7 @@ impl Monitor {
             ("sendfile_bytes", "Media bytes sent without a copy", &self.sendfile_bytes),
             ("fetched_bytes", "Media bytes fetched from providers", &self.fetched_bytes),
             ("evicted_bytes", "Bytes evicted from the cache", &self.evicted_bytes),
+            ("dropped_log_lines", "Log lines that could not be written", &*DROPPED_LOG_LINES),
         ] {
             registry.register(name, help, counter.clone());
         }

@@ -1,9 +1,13 @@
 //! SIGTERM or SIGINT starts a graceful shutdown, a second one exits at once, and SIGHUP reloads.
 
 use std::io;
+use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+
+/// How long an exit at once waits for the reader of the log.
+const LAST_LINES_WAIT: Duration = Duration::from_millis(200);
 
 /// SIGTERM and SIGINT.
 pub struct StopSignals {
@@ -38,6 +42,7 @@ impl Signals {
             stopping.cancel();
             signals.next().await;
             tracing::warn!("stopping at once");
+            shared::logging::flush_within(LAST_LINES_WAIT);
             std::process::exit(1);
         });
         Ok(Self { stop, hangups: signal(SignalKind::hangup())? })
