@@ -91,10 +91,7 @@ impl Links {
         }
         let mut claims = Claims::new(prepared.purpose, prepared.viewer.clone(), self.settings.link_life.0);
         claims.fallbacks.clone_from(&prepared.fallbacks);
-        // A revocation covers its whole millisecond, and this link was made after it.
-        if self.store.is_revoked(&claims.viewer, claims.issued) {
-            claims.issued = claims.issued + Duration::from_millis(1);
-        }
+        claims.issued = self.store.issue_time(&claims.viewer, claims.issued);
         match &choice.target {
             Signable::Reelgate(target) => self.keys.sign(&base, &claims, target),
             Signable::PiliPili(path) => {

@@ -91,7 +91,7 @@ impl Store {
         if viewer.is_nobody() {
             return;
         }
-        let revocation = [(viewer.clone(), UnixTime::now())];
+        let revocation = [(viewer.clone(), self.revocations.revocation_time(viewer, UnixTime::now()))];
         self.revocations.merge(&revocation);
         if let Some(redis) = &self.redis {
             redis.publish(&revocation).await;
@@ -101,6 +101,12 @@ impl Store {
     /// Reads only local memory, which follows Redis within about a second.
     pub fn is_revoked(&self, viewer: &ViewerId, issued: UnixTime) -> bool {
         self.revocations.covers(viewer, issued)
+    }
+
+    /// The issue time for a link that is made `now`. It is later than the viewer's revocation, even if the clock
+    /// has been set back since.
+    pub fn issue_time(&self, viewer: &ViewerId, now: UnixTime) -> UnixTime {
+        self.revocations.issue_time(viewer, now)
     }
 
     /// Takes or renews a [`LEASE`] for a viewing, and tells how many the viewer now holds. `None`
