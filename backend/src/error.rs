@@ -111,6 +111,9 @@ impl Kind {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
+        if let Some(ours) = error.get_ref().and_then(|inner| inner.downcast_ref::<Self>()) {
+            return ours.clone();
+        }
         match error.raw_os_error() {
             Some(libc::ENOENT | libc::ENOTDIR | libc::ENAMETOOLONG) => {
                 Self::new(Kind::Missing, "there is no such file")

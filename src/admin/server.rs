@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use axum::Router;
+use axum::extract::Request;
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
 use axum::serve::Listener;
 use http::StatusCode;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use shared::serve::{MAX_HEAD_BYTES, Socket, refuse_long_url};
 use tokio::net::TcpListener;
 use tower_http::timeout::TimeoutLayer;
 
-/// The time for a request's head, and then again for its body and our handler.
+/// The time for a request's head, then again for its body and our handler, and for a client that reads nothing.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn timeout_layer() -> TimeoutLayer {
@@ -21,10 +25,19 @@ pub fn timeout_layer() -> TimeoutLayer {
 /// Accepts connections until it is dropped.
 pub async fn run(mut listener: TcpListener, routes: Router) {
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(TIMEOUT);
+    http.timer(TokioTimer::new()).header_read_timeout(TIMEOUT).max_header_size(MAX_HEAD_BYTES);
+    let routes = routes.layer(middleware::from_fn(limit_url));
     loop {
         // This `accept` retries after an error.
         let (stream, _) = Listener::accept(&mut listener).await;
-        tokio::spawn(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone())));
+        let socket = Socket::new(stream, TIMEOUT);
+        tokio::spawn(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes.clone())));
+    }
+}
+
+async fn limit_url(request: Request, next: Next) -> Response {
+    match refuse_long_url(request.uri()) {
+        Some(refusal) => (refusal.status(), "The URL is longer than 16 KiB.\n").into_response(),
+        None => next.run(request).await,
     }
 }

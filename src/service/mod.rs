@@ -1,5 +1,6 @@
 //! A serving process from start to end: its ports, its roles, reloads and the shutdown.
 
+mod memory;
 mod reload;
 mod roles;
 mod signals;
@@ -12,6 +13,7 @@ use shared::monitor::Monitor;
 use shared::serve::Server;
 use shared::settings::{AdminSettings, Listen, Role, Settings};
 use shared::store::Store;
+use shared::tasks::supervise;
 use tokio::net::TcpListener;
 
 use self::reload::listening_at;
@@ -87,6 +89,9 @@ impl Service {
             tokio::spawn(admin::serve(listener, guard, process));
             tracing::info!(url = format!("http://{address}/"), "serving the status page");
         }
+        tokio::spawn(supervise(reloader.monitor.clone(), "memory", (), |()| {
+            memory::give_back_freed_memory()
+        }));
         let Signals { stop, hangups } = signals;
         let reloads = tokio::spawn(reloader.run(hangups, load, stop.clone()));
         tracing::info!(role = roles.name(), version = env!("CARGO_PKG_VERSION"), %address, "listening");

@@ -71,6 +71,21 @@ async fn several_ranges_come_as_multipart() {
 }
 
 #[tokio::test]
+async fn several_long_ranges_are_exact_with_sendfile() {
+    let rig = Rig::start("");
+    let film = rig.put("a.mp4", 6 * MIB);
+    let received = body(rig.get_from("a.mp4", "4000000-,0-1999999").await, 206).await;
+    let mut rest = &received[..];
+    for range in [4_000_000..6 * MIB, 0..2_000_000] {
+        let heading = rest.windows(4).position(|bytes| bytes == b"\r\n\r\n").unwrap() + 4;
+        let section;
+        (section, rest) = rest[heading..].split_at((range.end - range.start) as usize);
+        film.assert_range(range, section);
+    }
+    assert!(rest.ends_with(b"--\r\n") && rig.metric("sendfile_bytes_total").await > 0);
+}
+
+#[tokio::test]
 async fn head_and_conditions_follow_the_file_s_version() {
     let rig = Rig::start("");
     rig.put("a.mkv", 5000);
@@ -146,8 +161,9 @@ async fn viewers_of_a_stalled_disk_do_not_hold_up_those_of_another() {
     }
 }
 
+/// A copy cannot change in the socket, so its response need not wait for the client.
 #[tokio::test]
-async fn small_ranges_are_copied_when_alone_and_right_in_a_crowd_too() {
+async fn small_ranges_are_copied_alone_and_in_a_crowd() {
     let rig = Rig::start("");
     let film = rig.put("a.mkv", 4 * MIB);
     let fetch = async |start: u64| {
@@ -155,10 +171,6 @@ async fn small_ranges_are_copied_when_alone_and_right_in_a_crowd_too() {
         film.assert_range(start..start + 65_536, &body(response, 206).await);
     };
     fetch(7).await;
+    futures_util::future::join_all((0..64).map(|turn| fetch(turn * 60_001))).await;
     assert_eq!(rig.metric("sendfile_bytes_total").await, 0);
-    standin::harness::eventually("some of a crowd go by sendfile", async || {
-        futures_util::future::join_all((0..64).map(|turn| fetch(turn * 60_001))).await;
-        rig.metric("sendfile_bytes_total").await > 0
-    })
-    .await;
 }

@@ -1,6 +1,7 @@
 //! The backend, as a process on real sockets.
 
 mod caching;
+mod changes;
 mod clips;
 mod confinement;
 mod eviction;

@@ -2,6 +2,7 @@
 
 mod accel;
 mod catalogue;
+mod containers;
 mod docker;
 mod failover;
 mod fleet;

@@ -20,10 +20,11 @@ fn film_with_zeros(server: &Upstream, zeros: Range<usize>) -> Arc<Film> {
     Film::new("a.mkv", server.put("/a.mkv", sent), content)
 }
 
-async fn view_during_truncation(zeros: Range<usize>, truncated: Range<u64>) -> Outcome {
+/// The truncation comes after the first byte, and `then` is the fault of the same response.
+async fn view_during_truncation(zeros: Range<usize>, truncated: Range<u64>, then: Option<Fault>) -> Outcome {
     let server = Upstream::start();
     let film = film_with_zeros(&server, zeros);
-    server.set_fault(Fault::StallAfter(1));
+    server.set_fault(then.into_iter().fold(Fault::StallAfter(1), Fault::and));
     let truncate = async {
         eventually("the response has begun", async || server.bytes_sent() > 0).await;
         film.allow_zeros_from(truncated, || server.clear_faults());
@@ -34,12 +35,19 @@ async fn view_during_truncation(zeros: Range<usize>, truncated: Range<u64>) -> O
 
 #[tokio::test]
 async fn zeros_are_allowed_only_where_a_truncation_can_cause_them() {
-    let inside = view_during_truncation(1000..2000, 1000..2000).await;
-    assert!(inside.result.is_ok() && inside.zeroed_bytes > 0, "{inside:?}");
+    let cut = || Some(Fault::CutAfter(LENGTH - 1));
+    let inside = view_during_truncation(1000..2000, 1000..2000, cut()).await;
+    assert!(matches!(inside.result, Err(Failure::CutByTruncation)) && inside.zeroed_bytes > 0, "{inside:?}");
     for zeros in [990..2000, 1000..2010] {
-        let outside = view_during_truncation(zeros, 1000..2000).await;
+        let outside = view_during_truncation(zeros, 1000..2000, cut()).await;
         assert!(matches!(outside.result, Err(Failure::WrongResponse(_))), "{outside:?}");
     }
+}
+
+#[tokio::test]
+async fn zeros_are_not_allowed_in_a_complete_response() {
+    let outcome = view_during_truncation(1000..2000, 1000..2000, None).await;
+    assert!(matches!(outcome.result, Err(Failure::WrongResponse(_))), "{outcome:?}");
 }
 
 #[tokio::test]

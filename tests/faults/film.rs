@@ -49,6 +49,8 @@ pub enum Part {
 pub enum Failure {
     /// An error status, or a connection that ended early.
     Error(String),
+    /// A connection that ended early while a cache file that it was sent from was truncated.
+    CutByTruncation,
     /// No bytes for a long time, or no end.
     Hang(String),
     WrongResponse(String),
@@ -155,7 +157,8 @@ impl Film {
         content
     }
 
-    /// Runs `truncate`, and accepts zeros in `range` from the requests that are running now, and from no later one.
+    /// Runs `truncate`. The requests that are running now, and no later one, may end early. They may have zeros in
+    /// `range` only if they do not reach their end.
     pub fn allow_zeros_from<T>(&self, range: Range<u64>, truncate: impl FnOnce() -> T) -> T {
         // The lock is held throughout, so that no request starts between the two steps.
         let mut zeroed_ranges = self.zeroed_ranges.lock().unwrap();
@@ -225,9 +228,16 @@ impl Film {
             return Err(Failure::WrongResponse(about(format!("no version has {:?}", response.headers()))));
         };
         let start = request.part.within(versions[first].len()).start;
+        let length = response.content_length();
+        let cut = |error| match failed(error) {
+            Failure::Error(_) if self.zeroed_ranges.lock().unwrap().len() > earlier_truncations => {
+                Failure::CutByTruncation
+            }
+            failure => failure,
+        };
         tokio::time::sleep(request.read_delay).await;
         while *received < request.leaves_after
-            && let Some(chunk) = response.chunk().await.map_err(failed)?
+            && let Some(chunk) = response.chunk().await.map_err(cut)?
         {
             let offset = start + *received;
             let mut chunk = Vec::from(chunk);
@@ -238,6 +248,9 @@ impl Film {
                 return Err(Failure::WrongResponse(about(newest.check_at(offset, &chunk).unwrap_err())));
             }
             *received += chunk.len() as u64;
+        }
+        if *zeroed > 0 && Some(*received) == length {
+            return Err(Failure::WrongResponse(about(format!("it is complete, with {zeroed} bytes zeroed"))));
         }
         // A player joins the responses that share a tag, so they too must be of one version.
         if let Some(tag) = response.headers().get("etag") {

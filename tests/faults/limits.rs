@@ -35,6 +35,14 @@ async fn a_request_head_of_64_kib() {
         |kib: usize| format!("GET {HEALTH} HTTP/1.1\r\nHost: a\r\nCookie: {}", "c".repeat(kib * 1024));
     assert_eq!(status_for(&backend, unfinished(63) + "\r\n\r\n").await, "HTTP/1.1 200");
     assert_eq!(status_for(&backend, unfinished(64)).await, "HTTP/1.1 431");
+    let of_length = |length: usize| {
+        let start = unfinished(0);
+        format!("{start}{}\r\n\r\n", "c".repeat(length - start.len() - 4))
+    };
+    assert_eq!(status_for(&backend, of_length(65_536)).await, "HTTP/1.1 200");
+    for length in [65_537, 70_000, 100_000] {
+        assert_eq!(status_for(&backend, of_length(length)).await, "HTTP/1.1 431", "{length}");
+    }
 }
 
 #[tokio::test]
@@ -64,6 +72,16 @@ async fn sixteen_ranges() {
     body(backend.get_from("a.mkv", &ranges(16)).await, 206).await;
     for count in [17, 4000] {
         assert_says(&body(backend.get_from("a.mkv", &ranges(count)).await, 416).await, "more than 16");
+    }
+}
+
+#[tokio::test]
+async fn no_two_ranges_overlap() {
+    let backend = TestBackend::start("");
+    backend.put("a.mkv", 999);
+    body(backend.get_from("a.mkv", "0-9,10-19").await, 206).await;
+    for ranges in ["0-9,9-19", "0-,0-", "900-,-9"] {
+        assert_says(&body(backend.get_from("a.mkv", ranges).await, 416).await, "overlap");
     }
 }
 

@@ -107,6 +107,7 @@ pub fn check_outcome(campaign: &mut Campaign, outcome: Outcome, allowed: Allowed
     campaign.count("bytes zeroed by a truncation", outcome.zeroed_bytes);
     match outcome.result {
         Ok(is_latest) => return is_latest,
+        Err(Failure::CutByTruncation) => campaign.count("cut by a truncation", 1),
         Err(Failure::Error(_)) if allowed == Allowed::Failures => campaign.count("failed during a fault", 1),
         Err(Failure::Error(why)) => panic!("a request failed: {why}"),
         Err(Failure::Hang(why)) => panic!("a request hung: {why}"),

@@ -186,3 +186,12 @@ async fn responses_are_compressed_on_request_unless_they_hold_the_form_key() {
         assert_has(&text(&url).await, &[content]);
     }
 }
+
+#[tokio::test]
+async fn the_limits_on_a_head_and_a_url_hold_here_too() {
+    let site = Site::new();
+    let _reelgate = site.run("");
+    assert_eq!(get(&format!("{}/?find={}", site.admin.url(), "a".repeat(17_000))).await.status(), 414);
+    let request = standin::harness::client().get(site.admin.url()).header("cookie", "c".repeat(70_000));
+    assert_eq!(request.send().await.unwrap().status(), 431);
+}

@@ -3,10 +3,13 @@
 mod admin;
 mod browser;
 mod check;
+mod clock;
 mod init;
+mod log_pipe;
 mod logs;
 mod page;
 mod redis;
+mod send_timeout;
 mod settings;
 mod signals;
 mod site;

@@ -34,7 +34,13 @@ fn with_tls(site: &Site) -> String {
 
 /// Serves with the pair `old`, and has the pair `new` beside it.
 fn serve(site: &Site) -> Reelgate {
-    let launch = launch("run").settings(with_tls(site)).without_health_probe();
+    serve_with(site, "")
+}
+
+/// `server_keys` are more keys of `Server`, each with its comma.
+pub fn serve_with(site: &Site, server_keys: &str) -> Reelgate {
+    let settings = with_tls(site).replace("tls:", &format!("{server_keys} tls:"));
+    let launch = launch("run").settings(settings).without_health_probe();
     ["old", "new"].iter().for_each(|name| issue(launch.dir(), name));
     ["old.pem", "old.key"].iter().for_each(|file| install(launch.dir(), file));
     launch.start()

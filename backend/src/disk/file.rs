@@ -1,27 +1,23 @@
 //! Reading an open file, a film or a piece of the cache, by the cheapest way that cannot block a worker.
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use parking_lot::Mutex;
-use shared::serve::{FileSpan, SpanFile, load};
+use shared::serve::{FileSpan, SpanFile};
 
 use super::lanes::Lane;
 use super::pages;
+use super::version::Version;
 use crate::error::{Error, Result};
 use crate::source::{Delivery, Part};
 
-/// Up to here, a copy that goes out with the headers takes fewer packets than `sendfile`, and a proxy on the same
-/// host reads it faster.
+/// The size of a copy. Anything shorter is not worth a span.
 const COPY_BYTES: u64 = 128 * 1024;
-
-/// Above this the copy costs us more CPU, which counts once requests are queueing.
-const CHEAP_COPY_BYTES: u64 = 32 * 1024;
 
 /// A read on a lane pays for two changes of thread, so it takes more.
 const LANE_READ_BYTES: u64 = 256 * 1024;
@@ -29,39 +25,12 @@ const LANE_READ_BYTES: u64 = 256 * 1024;
 /// How much of a cold file is read in before it is sent.
 const LOAD_BYTES: u64 = 2 << 20;
 
-/// A look at the file on opening it also counts for a span that is sent this soon after.
-const JUST_SEEN: Duration = Duration::from_micros(50);
-
 /// What must still hold for bytes that were just read to be the right ones.
 pub enum Promise {
-    /// The file has not been written since it looked like this.
-    Unchanged(Stamp),
+    /// The file still has the bytes of this version.
+    Unchanged(Box<Version>),
     /// It only ever grows, so bytes that are there are right.
     AppendOnly,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Stamp {
-    length: u64,
-    modified: (i64, i64),
-    changed: (i64, i64),
-    links: u64,
-}
-
-impl From<&Metadata> for Stamp {
-    fn from(file: &Metadata) -> Self {
-        let (modified, changed) = ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
-        Self { length: file.len(), modified, changed, links: file.nlink() }
-    }
-}
-
-impl Stamp {
-    /// A writer can put the modification time back, but not the change time. Unlinking and
-    /// hard-linking move that too, and leave the bytes alone.
-    fn has_bytes_of(self, earlier: Self) -> bool {
-        (self.length, self.modified) == (earlier.length, earlier.modified)
-            && (self.changed == earlier.changed || self.links != earlier.links)
-    }
 }
 
 pub struct OpenFile {
@@ -69,12 +38,11 @@ pub struct OpenFile {
     file: Option<File>,
     lane: Arc<Lane>,
     promise: Promise,
-    seen_untouched: Mutex<Option<Instant>>,
 }
 
 impl OpenFile {
     pub fn new(file: File, lane: Arc<Lane>, promise: Promise) -> Arc<Self> {
-        Arc::new(Self { file: Some(file), lane, promise, seen_untouched: Mutex::default() })
+        Arc::new(Self { file: Some(file), lane, promise })
     }
 
     /// Whether it can be shared and looked at with no wait.
@@ -84,57 +52,83 @@ impl OpenFile {
 
     /// Whether nothing at all has happened to it, not even a rename. Only for a local file.
     pub fn is_untouched(&self) -> bool {
-        let Promise::Unchanged(was) = self.promise else { return false };
-        let is_untouched = self.file().metadata().is_ok_and(|now| Stamp::from(&now) == was);
-        *self.seen_untouched.lock() = is_untouched.then(Instant::now);
-        is_untouched
+        self.version().is_some_and(|version| version.is_untouched(self.file()))
+    }
+
+    fn version(&self) -> Option<&Version> {
+        match &self.promise {
+            Promise::Unchanged(version) => Some(version),
+            Promise::AppendOnly => None,
+        }
     }
 
     /// Whether `range` would go out as a span, and not as a copy.
     pub fn sends_span(&self, range: &Range<u64>, delivery: Delivery) -> bool {
-        self.is_local() && delivery == Delivery::Spans && wants_span(range.end - range.start)
+        self.is_local() && delivery == Delivery::Spans && range.end - range.start > COPY_BYTES
     }
 
     /// As [`Self::part`], if the bytes are in the page cache. It never waits.
     pub fn resident_part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Option<Part>> {
-        let first = |most: u64| range.start..range.end.min(range.start.saturating_add(most));
-        if self.sends_span(&range, delivery) {
-            let longest_first = [first(FileSpan::MAX_BYTES as u64), first(LOAD_BYTES)];
-            let resident = longest_first.into_iter().find(|range| self.is_resident(range.clone()));
-            return Ok(resident.map(|range| Part::Span(FileSpan { file: self.clone(), range })));
+        if !self.sends_span(&range, delivery) {
+            return Ok(self.resident_copy(&range).map(Part::Bytes));
         }
-        let small = first(COPY_BYTES);
-        let cached = || pages::read_cached(self.file(), small.start, (small.end - small.start) as usize);
-        let Some(bytes) = self.is_local().then(cached).flatten() else { return Ok(None) };
-        self.verify()?;
-        Ok(Some(Part::Bytes(bytes.into())))
+        let (long, short) = (first(&range, FileSpan::MAX_BYTES as u64), first(&range, LOAD_BYTES));
+        let resident = if self.is_resident(long.clone()) {
+            Some(long)
+        } else {
+            (short != long && self.is_resident(short.clone())).then_some(short)
+        };
+        Ok(resident.map(|range| Part::Span(FileSpan { file: self.clone(), range })))
+    }
+
+    fn resident_copy(&self, wanted: &Range<u64>) -> Option<Bytes> {
+        let range = first(wanted, COPY_BYTES);
+        let read = || pages::read_cached(self.file(), range.start, (range.end - range.start) as usize);
+        let bytes = self.is_local().then(read).flatten()?;
+        // A write moves the file's times before it moves its bytes, so the check must follow the read.
+        self.is_verified().then(|| bytes.into())
     }
 
     /// The first bytes of `range`, which is not empty.
     pub async fn part(self: &Arc<Self>, range: Range<u64>, delivery: Delivery) -> Result<Part> {
+        if self.version().is_some_and(Version::needs_samples) {
+            Box::pin(self.clone().take_samples()).await?;
+        }
         if let Some(part) = self.resident_part(range.clone(), delivery)? {
             return Ok(part);
         }
-        let first = |most: u64| range.start..range.end.min(range.start.saturating_add(most));
         if self.sends_span(&range, delivery) {
-            let range = first(LOAD_BYTES);
+            let range = first(&range, LOAD_BYTES);
             Box::pin(self.clone().load_pages(range.clone())).await?;
             return Ok(Part::Span(FileSpan { file: self.clone(), range }));
         }
-        let (this, range) = (self.clone(), first(LANE_READ_BYTES));
+        self.copy_on_lane(range).await.map(Part::Bytes)
+    }
+
+    async fn copy_on_lane(self: &Arc<Self>, wanted: Range<u64>) -> Result<Bytes> {
+        let (this, range) = (self.clone(), first(&wanted, LANE_READ_BYTES));
         let read = move || {
             let mut bytes = vec![0; (range.end - range.start) as usize];
             this.settle(this.file().read_exact_at(&mut bytes, range.start))?;
-            Ok(Part::Bytes(bytes.into()))
+            Ok(bytes.into())
         };
         Box::pin(self.lane.run(read)).await
+    }
+
+    async fn take_samples(self: Arc<Self>) -> Result<()> {
+        let lane = self.lane.clone();
+        let take = move || {
+            self.version().inspect(|version| version.take_samples(self.file()));
+            Ok(())
+        };
+        lane.run(take).await
     }
 
     async fn load_pages(self: Arc<Self>, range: Range<u64>) -> Result<()> {
         self.lane.clone().run(move || self.settle(pages::load(self.file(), range))).await
     }
 
-    /// Judges a read that has just ended.
+    /// Judges a read that has just ended. It may block.
     fn settle(&self, read: io::Result<()>) -> Result<()> {
         match read {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Error::changed()),
@@ -142,19 +136,18 @@ impl OpenFile {
         }
     }
 
-    /// A write moves the file's times before it moves its bytes, so this must follow the read.
+    fn is_verified(&self) -> bool {
+        self.version().is_none_or(|version| version.is_verified(self.file()))
+    }
+
+    /// It may block.
     fn verify(&self) -> Result<()> {
-        match self.promise {
-            Promise::Unchanged(was) if !Stamp::from(&self.file().metadata()?).has_bytes_of(was) => {
-                Err(Error::changed())
-            }
-            _ => Ok(()),
-        }
+        self.version().map_or(Ok(()), |version| version.verify(self.file()))
     }
 }
 
-fn wants_span(bytes: u64) -> bool {
-    bytes > COPY_BYTES || (bytes > CHEAP_COPY_BYTES && load::is_queueing())
+fn first(range: &Range<u64>, most: u64) -> Range<u64> {
+    range.start..range.end.min(range.start.saturating_add(most))
 }
 
 impl SpanFile for OpenFile {
@@ -163,8 +156,11 @@ impl SpanFile for OpenFile {
     }
 
     fn check(&self) -> io::Result<()> {
-        let was_just_seen = self.seen_untouched.lock().is_some_and(|at| at.elapsed() < JUST_SEEN);
-        if was_just_seen { Ok(()) } else { Ok(self.verify()?) }
+        if self.is_verified() { Ok(()) } else { Err(Error::changed().into()) }
+    }
+
+    fn recheck(self: Arc<Self>) -> BoxFuture<'static, io::Result<()>> {
+        Box::pin(async { Ok(self.lane.clone().run(move || self.verify()).await?) })
     }
 
     fn is_resident(&self, range: Range<u64>) -> bool {
@@ -173,6 +169,18 @@ impl SpanFile for OpenFile {
 
     fn load(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'static, io::Result<()>> {
         Box::pin(async { Ok(self.load_pages(range).await?) })
+    }
+
+    fn copy<'a>(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'a, io::Result<Bytes>>
+    where
+        Self: 'a,
+    {
+        Box::pin(async move {
+            match self.resident_copy(&range) {
+                Some(bytes) => Ok(bytes),
+                None => Ok(self.copy_on_lane(range).await?),
+            }
+        })
     }
 }
 

@@ -5,6 +5,8 @@ mod lanes;
 mod pages;
 mod recent;
 mod resolve;
+mod version;
+mod writes;
 
 use std::fs::Metadata;
 use std::ops::Range;
@@ -21,6 +23,7 @@ pub use self::lanes::{Lane, Lanes};
 pub use self::pages::open_cached;
 pub use self::recent::Recent;
 pub use self::resolve::open_resolved;
+use self::version::Version;
 use crate::error::{Error, Kind, Result};
 use crate::source::{ByteSource, Delivery, Meta, Modified, Parts};
 
@@ -74,11 +77,11 @@ impl Folder {
         let own = lane.clone();
         let open = move || {
             let file = resolve::open_resolved(&path)?;
-            let found = file.metadata()?;
+            let (version, found) = Version::of(&file, own.is_local)?;
             if !found.is_file() {
                 return Err(Error::new(Kind::Missing, "that is not a regular file"));
             }
-            let file = OpenFile::new(file, own, Promise::Unchanged((&found).into()));
+            let file = OpenFile::new(file, own, Promise::Unchanged(version.into()));
             let changed = (found.ctime(), found.ctime_nsec());
             Ok(Arc::new(DiskFile { file, path, meta: meta_of(&found), changed }))
         };

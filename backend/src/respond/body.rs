@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use futures_util::{TryStreamExt, stream};
 use shared::monitor::Monitor;
-use shared::serve::{Body, Chunk, Meter, Peer, SpanQueue};
+use shared::serve::{Body, Chunk, FileSpan, Meter, Peer, SpanQueue};
 
 use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Part, Parts};
 use crate::viewings::ViewingGuard;
+
+/// Spans save a copy, but the end of their response must wait for the client. Below this, copies cost less.
+const MIN_SPAN_BYTES: u64 = 1 << 20;
 
 /// Where a body goes, and on whose account.
 #[derive(Clone)]
@@ -59,17 +62,26 @@ impl Outlet {
         self.account.guard.as_ref()
     }
 
-    pub(super) fn delivery(&self) -> Delivery {
-        if self.spans.is_some() { Delivery::Spans } else { Delivery::Copies }
+    /// For a body with `length` bytes of media. Without a length, its last byte could not be held back.
+    pub(super) fn delivery(&self, length: Option<u64>) -> Delivery {
+        match (&self.spans, length) {
+            (Some(spans), Some(length)) if length > MIN_SPAN_BYTES + spans.copied_tail_bytes() => {
+                Delivery::Spans
+            }
+            _ => Delivery::Copies,
+        }
     }
 
     /// Waits for the first part, whose failure can still become a status.
     pub(super) async fn body(&self, mut parts: Parts, length: Option<u64>) -> Result<Body> {
         let unpaced = self.guard().is_none_or(|guard| guard.portion().is_none());
         match parts.try_next().await? {
-            Some(all) if unpaced && Some(all.len()) == length => Ok(Body::Full(self.chunk(all)?)),
-            next => {
-                let flow = Flow { outlet: self.clone(), parts, next, left: length };
+            Some(all @ Part::Bytes(_)) if unpaced && Some(all.len()) == length => {
+                Ok(Body::Full(self.chunk(all)?))
+            }
+            first => {
+                let ahead = first.into_iter().collect();
+                let flow = Flow { outlet: self.clone(), parts, ahead, left: length, has_sent_span: false };
                 Ok(Body::stream(stream::try_unfold(flow, Flow::advance)))
             }
         }
@@ -90,13 +102,15 @@ impl Outlet {
 struct Flow {
     outlet: Outlet,
     parts: Parts,
-    next: Option<Part>,
+    /// What was read and not yet sent. The next part is the last.
+    ahead: Vec<Part>,
     left: Option<u64>,
+    has_sent_span: bool,
 }
 
 impl Flow {
     async fn advance(mut self) -> io::Result<Option<(Chunk, Self)>> {
-        let mut part = match self.take().await {
+        let mut part = match self.next_part().await {
             Ok(Some(part)) => part,
             Ok(None) => return Ok(None),
             Err(error) => {
@@ -110,19 +124,47 @@ impl Flow {
         if let Some(guard) = &account.guard
             && let Some(portion) = guard.portion()
         {
-            self.next = part.split_off(portion);
+            self.ahead.extend(part.split_off(portion));
             Box::pin(guard.pace(part.len())).await;
         }
         account.allow()?;
         self.left = self.left.map(|left| left - part.len());
-        Ok(Some((self.outlet.chunk(part)?, self)))
+        self.has_sent_span |= matches!(part, Part::Span(_));
+        let chunk = match (part, &self.outlet.spans) {
+            (Part::Bytes(last), Some(spans)) if self.has_sent_span && self.left == Some(0) => {
+                account.count_bytes(1);
+                spans.push_last_byte(last[0], account.clone())
+            }
+            (part, _) => self.outlet.chunk(part)?,
+        };
+        Ok(Some((chunk, self)))
+    }
+
+    /// A body with spans ends in copies, and its last byte is a part of its own.
+    async fn next_part(&mut self) -> Result<Option<Part>> {
+        let Some(mut part) = self.take().await? else { return Ok(None) };
+        let (Some(left), Some(spans)) = (self.left, &self.outlet.spans) else { return Ok(Some(part)) };
+        if let Part::Span(FileSpan { file, range }) = &part {
+            let tail_bytes = spans.copied_tail_bytes();
+            if left > tail_bytes {
+                self.ahead.extend(part.split_off(left - tail_bytes));
+                return Ok(Some(part));
+            }
+            let copy = file.clone().copy(range.clone()).await?;
+            self.ahead.extend(part.split_off(copy.len() as u64));
+            part = Part::Bytes(copy);
+        }
+        if self.has_sent_span && left > 1 {
+            self.ahead.extend(part.split_off(left - 1));
+        }
+        Ok(Some(part))
     }
 
     async fn take(&mut self) -> Result<Option<Part>> {
         if self.left == Some(0) {
             return Ok(None);
         }
-        let part = match self.next.take() {
+        let part = match self.ahead.pop() {
             Some(part) => Some(part),
             None => self.parts.try_next().await?,
         };

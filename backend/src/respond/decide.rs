@@ -74,13 +74,20 @@ pub fn decide(headers: &HeaderMap, wanted: &Wanted, meta: &Meta) -> Decision {
         // A suffix of an empty file selects all of it, which no Content-Range can express.
         Ok(ranges) if ranges.is_empty() => Decision::Whole,
         Ok(ranges) => {
-            Decision::Ranges(ranges.into_iter().map(|range| *range.start()..range.end() + 1).collect())
+            let ranges: Vec<_> = ranges.into_iter().map(|range| *range.start()..range.end() + 1).collect();
+            if any_overlap(&ranges) { Decision::Excessive } else { Decision::Ranges(ranges) }
         }
         Err(RangeUnsatisfiableError::Unsatisfiable) => Decision::Unsatisfiable,
         Err(RangeUnsatisfiableError::Rejected(_)) => Decision::Excessive,
         // §14.2: another unit must be ignored, and bad syntax may be.
         Err(_) => Decision::Whole,
     }
+}
+
+/// The parser lets one overlap pass.
+fn any_overlap(ranges: &[Range<u64>]) -> bool {
+    let overlap = |a: &Range<u64>, b: &Range<u64>| a.start < b.end && b.start < a.end;
+    ranges.iter().enumerate().any(|(at, range)| ranges[..at].iter().any(|earlier| overlap(earlier, range)))
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -155,6 +162,9 @@ mod tests {
             ("bytes=10000-", Unsatisfiable),
             ("bytes=-0", Unsatisfiable),
             ("bytes=0-,0-,0-", Excessive),
+            ("bytes=5-9,0-5", Excessive),
+            ("bytes=9000-9500,-500", Excessive),
+            ("bytes=5-9,0-4", Ranges(vec![5..10, 0..5])),
             (&many, Excessive),
             ("bytes=5-4", Whole),
             ("seconds=0-5", Whole),

@@ -101,7 +101,8 @@ async fn answer(source: Arc<dyn ByteSource>, asked: &Asked<'_>, outlet: &Outlet)
         headers.insert(X_CACHE, HeaderValue::from_static(shown));
         outlet.monitor().cache_requests.count(label);
     }
-    let delivery = outlet.delivery();
+    let delivery =
+        outlet.delivery(meta.length.map(|_| ranges.iter().map(|range| range.end - range.start).sum()));
     let (parts, body_length) = match &ranges[..] {
         [only] => {
             headers.insert(header::CONTENT_TYPE, content_type);

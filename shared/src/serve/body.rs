@@ -9,7 +9,7 @@ use futures_util::stream::{BoxStream, Stream};
 use http_body::{Frame, SizeHint};
 use hyper::body::Incoming;
 
-use super::sendfile::Placeholder;
+use super::placeholder::Placeholder;
 
 /// A piece of a body: bytes in memory, or what [`super::SpanQueue::push`] gave for a span of a file.
 pub struct Chunk(pub(super) Content);

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use http::StatusCode;
 use hyper::server::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -20,7 +21,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::batch::Batched;
+use super::receiver::Receiver;
 use super::socket::{Socket, share_memory};
+use super::streams::{Streams, watch};
 use super::{Certificate, HEALTH_PATH, Handler, Peer, Request, Response, SpanQueue};
 use crate::monitor::Monitor;
 use crate::settings::ServerSettings;
@@ -53,6 +56,11 @@ impl Server {
         let certificate = settings.tls.as_ref().map(Certificate::load).transpose()?.map(Arc::new);
         let listener = listen(address)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))?;
+        if sends_spans(settings)
+            && let Err(error) = Receiver::prepare()
+        {
+            tracing::info!(%error, "netlink sockets are not allowed, so clients on this host get copies and not sendfile");
+        }
         Ok(Self { listener, certificate, settings: settings.clone(), monitor: Arc::default() })
     }
 
@@ -75,12 +83,18 @@ impl Server {
         let connections = TaskTracker::new();
         while let Some((stream, address)) = stop.run_until_cancelled(accept(&listener)).await {
             share_memory(&stream, connections.len());
-            let tuned = SpanQueue::SUPPORTED && settings.sendfile && acceptor.is_none();
-            let peer = Peer { address, is_tls: acceptor.is_some(), spans: tuned.then(SpanQueue::default) };
-            let socket = Socket::new(stream, peer.spans.clone(), settings.send_timeout.0);
+            let spans = if sends_spans(&settings) { span_queue(&stream, address) } else { None };
+            let peer = Peer { address, is_tls: acceptor.is_some(), spans };
+            let send_timeout = settings.send_timeout.0;
+            let socket = Socket::with_spans(stream, peer.spans.clone(), send_timeout);
             let stop = stop.child_token();
-            let connection =
-                Arc::new(Connection { handler: handler.clone(), peer, stop, requests: 0.into() });
+            let connection = Arc::new(Connection {
+                handler: handler.clone(),
+                peer,
+                stop,
+                send_timeout,
+                requests: 0.into(),
+            });
             match &acceptor {
                 Some(acceptor) => connections.spawn(connection.serve_tls(acceptor.clone(), socket)),
                 None => connections.spawn(connection.serve_http1(socket)),
@@ -93,6 +107,20 @@ impl Server {
         }
         renewals.inspect(|task| task.abort());
     }
+}
+
+fn sends_spans(settings: &ServerSettings) -> bool {
+    SpanQueue::SUPPORTED && settings.sendfile && settings.tls.is_none()
+}
+
+fn span_queue(stream: &TcpStream, client: SocketAddr) -> Option<SpanQueue> {
+    Receiver::of(client, stream.local_addr().ok()?).map(SpanQueue::new)
+}
+
+/// The response to a URL that is over [`MAX_URL_BYTES`].
+pub fn refuse_long_url(uri: &http::Uri) -> Option<Response> {
+    let length = uri.path_and_query().map_or(0, |url| url.as_str().len());
+    (length > MAX_URL_BYTES).then(|| super::error(StatusCode::URI_TOO_LONG, "the URL is longer than 16 KiB"))
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
@@ -127,15 +155,15 @@ struct Connection<H> {
     handler: Arc<H>,
     peer: Peer,
     stop: CancellationToken,
+    send_timeout: Duration,
     requests: AtomicU32,
 }
 
 impl<H: Handler> Connection<H> {
     async fn answer(self: Arc<Self>, request: Request) -> Result<Response, Infallible> {
         self.requests.fetch_add(1, Ordering::Relaxed);
-        let url = request.uri().path_and_query().map_or("", |url| url.as_str());
-        Ok(if url.len() > MAX_URL_BYTES {
-            super::error(StatusCode::URI_TOO_LONG, "the URL is longer than 16 KiB")
+        Ok(if let Some(refusal) = refuse_long_url(request.uri()) {
+            refusal
         } else if request.uri().path().ends_with(HEALTH_PATH) {
             // Under any prefix, so that it can be reached through the same proxy location as links.
             super::json(StatusCode::OK, &serde_json::json!({ "status": "ok" }))
@@ -149,6 +177,7 @@ impl<H: Handler> Connection<H> {
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
+            .max_header_size(MAX_HEAD_BYTES)
             .max_buf_size(MAX_HEAD_BYTES)
             // Queues buffers in place of copying them, which the sendfile path depends on.
             .writev(true)
@@ -169,8 +198,9 @@ impl<H: Handler> Connection<H> {
     }
 
     async fn serve_http2(self: Arc<Self>, io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
-        let service = hyper::service::service_fn(|request| self.clone().answer(request));
-        let connection = http2::Builder::new(TokioExecutor::new())
+        let service = hyper::service::service_fn(|request| self.clone().answer(request).map_ok(watch));
+        let streams = Streams::new(self.send_timeout);
+        let connection = http2::Builder::new(streams.clone())
             .max_concurrent_streams(MAX_HTTP2_STREAMS)
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             .max_send_buf_size(MAX_HEAD_BYTES)
@@ -178,14 +208,17 @@ impl<H: Handler> Connection<H> {
         // A graceful shutdown lets running streams finish, so it can also retire an idle connection.
         let idle = self.stop.run_until_cancelled(self.until_no_new_requests());
         let mut connection = pin!(connection);
-        let finished = drive(connection.as_mut(), idle, |connection| connection.graceful_shutdown());
+        let finished = drive(connection.as_mut(), idle, |connection| {
+            connection.graceful_shutdown();
+            streams.expect_no_more();
+        });
         let never_asked = async {
             tokio::time::sleep(HEAD_TIMEOUT).await;
             if self.requests.load(Ordering::Relaxed) > 0 {
                 std::future::pending::<()>().await;
             }
         };
-        tokio::select! { () = finished => {}, () = never_asked => {} }
+        tokio::select! { () = finished => {}, () = never_asked => {}, () = streams.abandoned() => {} }
     }
 
     async fn until_no_new_requests(&self) {

@@ -1,4 +1,4 @@
-//! Whether requests are queueing up on this worker thread.
+//! Whether requests are queueing up on this worker thread. Reelgate itself no longer asks.
 
 use std::cell::Cell;
 

@@ -2,10 +2,17 @@
 
 mod batch;
 mod body;
+#[cfg(target_os = "linux")]
+mod client_socket;
+mod in_flight;
 mod listener;
 pub mod load;
+mod placeholder;
+mod receiver;
 mod sendfile;
 mod socket;
+mod span;
+mod streams;
 mod tls;
 
 use std::net::{IpAddr, SocketAddr};
@@ -14,8 +21,10 @@ use http::StatusCode;
 use http::header::{self, HeaderValue};
 
 pub use self::body::{Body, Chunk};
-pub use self::listener::{MAX_HEAD_BYTES, MAX_URL_BYTES, Server};
-pub use self::sendfile::{FileSpan, Meter, SpanFile, SpanQueue};
+pub use self::listener::{MAX_HEAD_BYTES, MAX_URL_BYTES, Server, refuse_long_url};
+pub use self::sendfile::SpanQueue;
+pub use self::socket::Socket;
+pub use self::span::{FileSpan, Meter, SpanFile};
 pub use self::tls::Certificate;
 use crate::net::{self, Networks};
 

@@ -3,15 +3,12 @@
 //! hyper only writes buffers. So a body queues a span of a file here and gives hyper a placeholder
 //! of the same length. With vectored writes hyper hands that buffer to the socket uncopied, where
 //! it is known by its address and the span is sent in its place.
-//!
-//! If hyper ever copied a placeholder, zeros would go out as media. To copy, it must advance past
-//! bytes that were not sent. The placeholder notices that, and the connection fails before its next write.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, IoSlice};
 use std::ops::Range;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -21,157 +18,167 @@ use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use super::body::{Chunk, Content};
-
-/// Never read or written, so it takes address space and no memory.
-static PLACEHOLDER: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; FileSpan::MAX_BYTES]);
+use super::in_flight::InFlight;
+use super::placeholder::{CopyDetector, Placeholder};
+use super::receiver::Receiver;
+use super::span::{FileSpan, Meter, VersionCheck};
 
 /// How long pages that were seen in memory are trusted to be still there. A viewer can pause for
 /// hours in mid-span.
 const RESIDENT_FOR: Duration = Duration::from_secs(5);
 
-/// A file on a local file system. Apart from `load`'s future, nothing here may wait for a disk.
-pub trait SpanFile: Send + Sync {
-    fn file(&self) -> &File;
-
-    /// Fails if the file is no longer the version that the response began with.
-    fn check(&self) -> io::Result<()>;
-
-    /// Whether `range` is in the page cache, so that sending it cannot block.
-    fn is_resident(&self, range: Range<u64>) -> bool;
-
-    /// Brings `range` into the page cache, away from the async workers.
-    fn load(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'static, io::Result<()>>;
+enum Queued {
+    Span(QueuedSpan),
+    LastByte(u8, Arc<dyn Meter>),
 }
 
-/// On whose account a span goes out. A slow viewer takes minutes over one, so it is asked at every write.
-pub trait Meter: Send + Sync {
-    /// Fails if no more may be sent.
-    fn allow(&self) -> io::Result<()>;
-
-    fn count(&self, bytes: u64);
-}
-
-pub struct FileSpan {
-    pub file: Arc<dyn SpanFile>,
-    pub range: Range<u64>,
-}
-
-impl FileSpan {
-    pub const MAX_BYTES: usize = 8 << 20;
-}
-
-struct Queued {
+struct QueuedSpan {
     /// Shrinks as it is sent.
     span: FileSpan,
     meter: Arc<dyn Meter>,
     seen_resident: Instant,
     loading: Option<BoxFuture<'static, io::Result<()>>>,
+    check: VersionCheck,
 }
 
 #[derive(Default)]
 struct State {
-    spans: VecDeque<Queued>,
-    /// Sent by us, and not yet advanced past by hyper.
-    unacknowledged: usize,
-    copied: bool,
+    queue: VecDeque<Queued>,
+    in_flight: InFlight,
+    detector: Arc<CopyDetector>,
 }
 
 /// The spans that one connection has yet to send, in order.
 #[derive(Default, Clone)]
 pub struct SpanQueue(Arc<Mutex<State>>);
 
-pub(super) struct Placeholder {
-    remaining: usize,
-    queue: SpanQueue,
-}
-
-impl Placeholder {
-    pub fn bytes(&self) -> &[u8] {
-        &PLACEHOLDER[..self.remaining]
-    }
-
-    pub fn advance(&mut self, count: usize) {
-        self.remaining -= count;
-        let mut state = self.queue.0.lock();
-        state.copied |= count > state.unacknowledged;
-        state.unacknowledged = state.unacknowledged.saturating_sub(count);
-    }
-}
-
-impl Drop for Placeholder {
-    /// One that is dropped early leaves its span in the queue, to be taken for the next one's.
-    fn drop(&mut self) {
-        if self.remaining > 0 {
-            self.queue.0.lock().copied = true;
-        }
-    }
-}
-
-fn is_placeholder(buffer: &IoSlice<'_>) -> bool {
-    buffer.as_ptr() == PLACEHOLDER.as_ptr()
-}
-
 impl SpanQueue {
     pub(super) const SUPPORTED: bool = cfg!(target_os = "linux");
+
+    pub(super) fn new(receiver: Receiver) -> Self {
+        let queue = Self::default();
+        queue.0.lock().in_flight.receiver = receiver;
+        queue
+    }
 
     /// Queues a span of 1 to [`FileSpan::MAX_BYTES`] bytes that was just seen to be resident.
     /// The chunk must be the body's next one.
     pub fn push(&self, span: FileSpan, meter: Arc<dyn Meter>) -> Chunk {
-        let remaining = (span.range.end - span.range.start) as usize;
-        assert!((1..=FileSpan::MAX_BYTES).contains(&remaining), "a span of {remaining} bytes");
-        self.0.lock().spans.push_back(Queued { span, meter, seen_resident: Instant::now(), loading: None });
-        Chunk(Content::Span(Placeholder { remaining, queue: self.clone() }))
+        let check = VersionCheck::default();
+        self.enqueue(Queued::Span(QueuedSpan {
+            span,
+            meter,
+            seen_resident: Instant::now(),
+            loading: None,
+            check,
+        }))
     }
 
-    /// Writes the real bytes before the first placeholder, or else that placeholder's span.
-    /// `None` if there is no placeholder and the caller can write as usual.
+    /// How many of a body's last bytes must be copies, if it has spans. It is at least one.
+    pub fn copied_tail_bytes(&self) -> u64 {
+        self.0.lock().in_flight.receiver.copied_tail_bytes()
+    }
+
+    /// Ends a body that has spans. The byte is sent once the client has taken them all, and only if their files are
+    /// unchanged then. So a client that got altered pages never gets a complete response. The caller counts the byte.
+    pub fn push_last_byte(&self, byte: u8, meter: Arc<dyn Meter>) -> Chunk {
+        self.enqueue(Queued::LastByte(byte, meter))
+    }
+
+    fn enqueue(&self, queued: Queued) -> Chunk {
+        let mut state = self.0.lock();
+        let placeholder = Placeholder::new(queued.len(), state.detector.clone());
+        state.queue.push_back(queued);
+        Chunk(Content::Span(placeholder))
+    }
+
+    /// Writes the real bytes before the first placeholder, or else what that placeholder stands for.
     pub(super) fn poll_write(
         &self,
         socket: &TcpStream,
         cx: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
-    ) -> Option<Poll<io::Result<usize>>> {
+    ) -> Poll<io::Result<usize>> {
         let mut state = self.0.lock();
-        let first = buffers.iter().position(is_placeholder);
-        let expected = |queued: &Queued| queued.span.range.end - queued.span.range.start;
-        if state.copied
-            || first.is_some_and(|at| state.spans.front().map(expected) != Some(buffers[at].len() as u64))
+        let first = buffers.iter().position(Placeholder::is);
+        if state.detector.has_failed()
+            || first.is_some_and(|at| state.queue.front().map(Queued::len) != Some(buffers[at].len()))
         {
-            return Some(Poll::Ready(Err(io::Error::other("a sendfile placeholder was copied or lost"))));
+            return Poll::Ready(Err(io::Error::other("a sendfile placeholder was copied or lost")));
         }
-        Some(match buffers[..first?].iter().find(|buffer| !buffer.is_empty()) {
-            Some(head) => poll_io(socket, cx, || system::send(socket, head)),
-            None => state.poll_send(socket, cx),
-        })
-    }
-}
-
-impl State {
-    fn poll_send(&mut self, socket: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        ready!(socket.poll_write_ready(cx))?;
-        let queued = self.spans.front_mut().expect("the placeholder was matched to it");
-        ready!(queued.poll_resident(cx))?;
-        queued.meter.allow()?;
-        let FileSpan { file, range } = &mut queued.span;
-        let send = || file.check().and_then(|()| system::send_file(socket, file.file(), range));
-        let sent = ready!(poll_io(socket, cx, send))?;
-        if sent == 0 {
-            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        let copies = &buffers[..first.unwrap_or(buffers.len())];
+        if first.is_some() && copies.iter().all(|buffer| buffer.is_empty()) {
+            return state.poll_send_next(socket, cx);
         }
-        queued.meter.count(sent as u64);
-        range.start += sent as u64;
-        if range.is_empty() {
-            self.spans.pop_front();
-        } else {
-            // Trying again at once would send each little that the client takes, a call at a time.
-            let _ = socket.try_io(Interest::WRITABLE, || system::has_room(socket));
-        }
-        self.unacknowledged += sent;
+        let sent = ready!(poll_io(socket, cx, || system::send(socket, copies)))?;
+        state.in_flight.count_copies(sent);
         Poll::Ready(Ok(sent))
+    }
+
+    /// Whether the client has taken bytes since the last call, although no write has finished.
+    pub(super) fn take_progress(&self) -> bool {
+        self.0.lock().in_flight.take_progress()
     }
 }
 
 impl Queued {
+    fn len(&self) -> usize {
+        match self {
+            Self::Span(QueuedSpan { span, .. }) => (span.range.end - span.range.start) as usize,
+            Self::LastByte(..) => 1,
+        }
+    }
+}
+
+impl State {
+    fn poll_send_next(&mut self, socket: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let next = self.queue.front_mut().expect("the placeholder was matched to it");
+        let length = next.len();
+        let sent = match next {
+            Queued::Span(span) => ready!(span.poll_send(&mut self.in_flight, socket, cx))?,
+            Queued::LastByte(byte, meter) => {
+                ready!(self.in_flight.poll_all_arrived(socket, cx))?;
+                meter.allow()?;
+                let sent = ready!(poll_io(socket, cx, || system::send(socket, &[IoSlice::new(&[*byte])])))?;
+                self.in_flight.count_copies(sent);
+                sent
+            }
+        };
+        if sent == length {
+            self.queue.pop_front();
+        }
+        self.detector.count_sent(sent);
+        Poll::Ready(Ok(sent))
+    }
+}
+
+impl QueuedSpan {
+    fn poll_send(
+        &mut self,
+        in_flight: &mut InFlight,
+        socket: &TcpStream,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<usize>> {
+        ready!(socket.poll_write_ready(cx))?;
+        ready!(in_flight.poll_make_room(&self.span.file, socket, cx))?;
+        ready!(self.poll_resident(cx))?;
+        let FileSpan { file, range } = &mut self.span;
+        ready!(self.check.poll(file, cx))?;
+        self.meter.allow()?;
+        let sent = ready!(poll_io(socket, cx, || system::send_file(socket, file.file(), range)))?;
+        if sent == 0 {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        self.meter.count(sent as u64);
+        range.start += sent as u64;
+        in_flight.count_span(file, range.start, sent);
+        if !range.is_empty() {
+            // Trying again at once would send each little that the client takes, a call at a time.
+            let _ = socket.try_io(Interest::WRITABLE, || system::has_room(socket));
+        }
+        Poll::Ready(Ok(sent))
+    }
+
     fn poll_resident(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let FileSpan { file, range } = &self.span;
         if self.loading.is_none() {
@@ -212,8 +219,12 @@ mod system {
     use super::*;
 
     /// Holding the headers back with `MORE` would save a packet, but measures as more CPU.
-    pub fn send(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
-        Ok(rustix::net::send(socket, bytes, SendFlags::NOSIGNAL)?)
+    /// These calls are cheaper than `writev`, which goes through the file layer.
+    pub fn send(socket: &TcpStream, buffers: &[IoSlice<'_>]) -> io::Result<usize> {
+        Ok(match buffers {
+            [only] => rustix::net::send(socket, only, SendFlags::NOSIGNAL)?,
+            _ => rustix::net::sendmsg(socket, buffers, &mut Default::default(), SendFlags::NOSIGNAL)?,
+        })
     }
 
     pub fn send_file(socket: &TcpStream, file: &File, range: &Range<u64>) -> io::Result<usize> {
@@ -238,7 +249,7 @@ mod system {
 mod system {
     use super::*;
 
-    pub fn send(_: &TcpStream, _: &[u8]) -> io::Result<usize> {
+    pub fn send(_: &TcpStream, _: &[IoSlice<'_>]) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
@@ -259,7 +270,7 @@ mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::super::socket::Socket;
-    use super::super::{Body, Response};
+    use super::super::{Body, Response, SpanFile};
     use super::*;
 
     struct Plain(File);
@@ -301,8 +312,11 @@ mod tests {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         let queue = SpanQueue::default();
-        let socket =
-            Socket::new(listener.accept().await.unwrap().0, Some(queue.clone()), Duration::from_secs(60));
+        let socket = Socket::with_spans(
+            listener.accept().await.unwrap().0,
+            Some(queue.clone()),
+            Duration::from_secs(60),
+        );
         let service = hyper::service::service_fn(move |_| {
             let span = |range| Ok(queue.push(FileSpan { file: file.clone(), range }, file.clone()));
             let chunks = [span(2..5), Ok(bytes::Bytes::from("-").into()), span(7..10)];

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 
-use super::SpanQueue;
+use super::sendfile::SpanQueue;
 
 /// Up to this many connections, the kernel alone decides how much each may queue.
 const FEW_CONNECTIONS: usize = 128;
@@ -27,7 +27,8 @@ pub(super) fn share_memory(stream: &TcpStream, others: usize) {
     }
 }
 
-pub(super) struct Socket {
+/// A write fails once the client has taken nothing for `send_timeout`.
+pub struct Socket {
     stream: TcpStream,
     spans: Option<SpanQueue>,
     send_timeout: Duration,
@@ -36,7 +37,11 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, spans: Option<SpanQueue>, send_timeout: Duration) -> Self {
+    pub fn new(stream: TcpStream, send_timeout: Duration) -> Self {
+        Self::with_spans(stream, None, send_timeout)
+    }
+
+    pub(super) fn with_spans(stream: TcpStream, spans: Option<SpanQueue>, send_timeout: Duration) -> Self {
         Self { stream, spans, send_timeout, stalled: None }
     }
 }
@@ -62,15 +67,18 @@ impl AsyncWrite for Socket {
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let Self { stream, spans, send_timeout, stalled } = self.get_mut();
-        let tuned = spans.as_ref().and_then(|spans| spans.poll_write(stream, cx, buffers));
-        let written = tuned.unwrap_or_else(|| match buffers {
+        let written = match (&spans, buffers) {
+            (Some(spans), _) => spans.poll_write(stream, cx, buffers),
             // `send` is cheaper than `writev`, which goes through the file layer.
-            [only] => Pin::new(stream).poll_write(cx, only),
-            _ => Pin::new(stream).poll_write_vectored(cx, buffers),
-        });
+            (None, [only]) => Pin::new(stream).poll_write(cx, only),
+            (None, _) => Pin::new(stream).poll_write_vectored(cx, buffers),
+        };
         if written.is_ready() {
             *stalled = None;
             return written;
+        }
+        if spans.as_ref().is_some_and(SpanQueue::take_progress) {
+            *stalled = None;
         }
         let timer = stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(*send_timeout)));
         timer.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()))
