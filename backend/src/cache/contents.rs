@@ -1,7 +1,8 @@
 //! Which bytes of a film are at hand, in memory or in pieces on disk. No I/O.
 //!
 //! Every byte arrives in memory, where readers can have it at once, and the writer moves it to a piece if it can.
-//! Held chunks and pieces never overlap, and `present` is exactly their union.
+//! Held chunks and pieces never overlap, and `present` is exactly their union. The exception is while a slow
+//! disk has the pieces set aside: only the held chunks are present then.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,9 +10,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 use shared::time::UnixTime;
+
+use super::checksums::{Checksums, Integrity};
 
 /// A smaller chunk is copied, so that it does not keep a whole receive buffer alive.
 const SMALL_CHUNK_BYTES: usize = 4096;
@@ -53,6 +57,10 @@ pub struct Contents {
     /// Of all films.
     all_held_bytes: Arc<AtomicU64>,
     pieces: BTreeMap<u64, Piece>,
+    /// By the start of the piece.
+    integrity: BTreeMap<u64, Arc<Mutex<Integrity>>>,
+    /// The pieces are set aside while this is above zero.
+    slow_reads: usize,
     /// What was preloaded, which playback does not push out.
     pub pins: RangeSet<u64>,
 }
@@ -91,6 +99,9 @@ impl Contents {
             && offset - start < bytes.len() as u64
         {
             return Some(Found::Held(bytes.slice((offset - start) as usize..)));
+        }
+        if self.are_pieces_aside() {
+            return None;
         }
         let (_, piece) =
             self.pieces.range_mut(..=offset).next_back().filter(|(_, piece)| piece.range().end > offset)?;
@@ -174,7 +185,50 @@ impl Contents {
 
     /// Adds a piece or its longer self, in the place of the held bytes that it has.
     pub fn store(&mut self, piece: Piece) {
-        let range = piece.range();
+        self.pieces.insert(piece.start, piece);
+        if !self.are_pieces_aside() {
+            self.replace_held(piece.range());
+        }
+    }
+
+    pub fn store_with_checksums(&mut self, piece: Piece, checksums: Checksums) {
+        let mut integrity = self.integrity.entry(piece.start).or_default().lock();
+        integrity.length = piece.length;
+        integrity.checksums = checksums;
+        drop(integrity);
+        self.store(piece);
+    }
+
+    /// `None` if the piece has gone.
+    pub fn integrity(&self, piece: &Piece) -> Option<Arc<Mutex<Integrity>>> {
+        self.pieces.get(&piece.start).filter(|own| own.nonce == piece.nonce)?;
+        self.integrity.get(&piece.start).cloned()
+    }
+
+    pub fn checksums(&self, piece: &Piece) -> Checksums {
+        self.integrity(piece).map(|integrity| integrity.lock().checksums.clone()).unwrap_or_default()
+    }
+
+    pub fn are_pieces_aside(&self) -> bool {
+        self.slow_reads > 0
+    }
+
+    /// Makes the pieces' bytes count as missing, until [`Self::take_pieces_back`] has been called as often.
+    pub fn set_pieces_aside(&mut self) {
+        if !self.are_pieces_aside() {
+            self.pieces.values().for_each(|piece| self.present.remove(piece.range()));
+        }
+        self.slow_reads += 1;
+    }
+
+    pub fn take_pieces_back(&mut self) {
+        self.slow_reads -= 1;
+        for piece in self.pieces.values().copied().collect::<Vec<_>>() {
+            self.store(piece);
+        }
+    }
+
+    fn replace_held(&mut self, range: Range<u64>) {
         let first = self.held.range(..=range.start).next_back().map_or(range.start, |(start, _)| *start);
         for start in self.held.range(first..range.end).map(|(start, _)| *start).collect::<Vec<_>>() {
             let chunk = self.release(start);
@@ -186,13 +240,15 @@ impl Contents {
             }
         }
         self.present.insert(range);
-        self.pieces.insert(piece.start, piece);
     }
 
     /// Returns it as it last was, unless it has gone already.
     pub fn remove(&mut self, piece: &Piece) -> Option<Piece> {
         let piece = *self.piece_mut(piece)?;
-        self.present.remove(piece.range());
+        if !self.are_pieces_aside() {
+            self.present.remove(piece.range());
+        }
+        self.integrity.remove(&piece.start);
         self.pieces.remove(&piece.start)
     }
 }

@@ -2,18 +2,19 @@
 //!
 //! Lock order: the cache's list of films, then a film's state, then a remote file's. None is held across an await.
 
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
+use shared::tasks::supervise;
 use shared::time::UnixTime;
 use tokio::sync::Notify;
 
-use super::contents::{Contents, Piece};
+use super::Cache;
+use super::contents::Contents;
+use super::film_folder::FilmFolder;
 use super::plan::{Demand, Terms, WINDOW};
 use super::version::{FilmId, Version};
-use super::{Cache, quota};
 use crate::error::Error;
 use crate::upstream::RemoteFile;
 
@@ -30,8 +31,6 @@ const ACCESS_SAVED_EVERY: Duration = Duration::from_secs(30);
 
 pub struct Film {
     pub id: FilmId,
-    /// Its own: a later version gets another. It is made with the first piece.
-    pub folder: PathBuf,
     pub name: String,
     pub cache: Arc<Cache>,
     /// Unknown after a restart, until someone asks for the film.
@@ -60,8 +59,9 @@ pub struct State {
     /// When fetching was last given up, and why.
     pub failure: Option<(Instant, Error)>,
     pub no_space_until: Option<Instant>,
-    /// Whether room is taken for the folder and the record.
-    pub has_folder: bool,
+    pub folder: Option<FilmFolder>,
+    /// The size and modification time that its source's listing showed when it was last opened.
+    pub listed: Option<(u64, UnixTime)>,
     pub is_unsaved: bool,
     pub saved_access: UnixTime,
     pub has_driver: bool,
@@ -97,7 +97,8 @@ impl Film {
             unconfirmed: None,
             failure: None,
             no_space_until: None,
-            has_folder: false,
+            folder: None,
+            listed: None,
             is_unsaved: false,
             saved_access: now,
             has_driver: false,
@@ -105,7 +106,6 @@ impl Film {
         };
         Self {
             id,
-            folder: cache.films_folder.join(format!("{id}-{}", fastrand::u32(..))),
             name,
             cache: cache.clone(),
             remote: OnceLock::new(),
@@ -124,6 +124,7 @@ impl Film {
     pub fn keeps(&self, state: &State) -> bool {
         state.status != Status::Superseded
             && state.no_space_until.is_none_or(|until| until <= Instant::now())
+            && !state.contents.are_pieces_aside()
             && self.cache.is_writable()
     }
 
@@ -160,29 +161,22 @@ impl Film {
     pub fn offer(self: &Arc<Self>, state: &mut State, offset: u64, bytes: &bytes::Bytes) {
         state.contents.offer(offset, bytes);
         if self.keeps(state) && !std::mem::replace(&mut state.has_writer, true) {
-            tokio::spawn(super::writer::write_behind(self.clone()));
+            let monitor = self.cache.monitor.clone();
+            tokio::spawn(supervise(
+                monitor,
+                "writing to the cache",
+                self.clone(),
+                super::writer::write_behind,
+            ));
         }
         self.trim(state);
         self.arrived.notify_waiters();
     }
 
-    /// Deletes pieces, and gives back their room once they are gone. Readers fetch those bytes again.
-    pub fn discard(self: &Arc<Self>, state: &mut State, pieces: &[Piece]) -> tokio::task::JoinHandle<()> {
-        let pieces: Vec<_> = pieces.iter().filter_map(|piece| state.contents.remove(piece)).collect();
-        state.is_unsaved |= !pieces.is_empty();
-        let film = self.clone();
-        tokio::spawn(film.cache.clone().on_disk(move || {
-            for piece in pieces {
-                let _ = std::fs::remove_file(film.folder.join(piece.file_name()));
-                film.cache.quota.release(quota::space_of_piece(piece.length));
-            }
-        }))
-    }
-
-    pub fn discard_all(self: &Arc<Self>, state: &mut State) -> tokio::task::JoinHandle<()> {
+    pub fn discard_all(&self, state: &mut State) {
         state.demand.wants_whole = false;
         let pieces: Vec<_> = state.contents.pieces().copied().collect();
-        self.discard(state, &pieces)
+        self.discard(state, &pieces);
     }
 }
 
@@ -192,25 +186,15 @@ impl State {
         self.is_unsaved |= now.since(self.saved_access) > ACCESS_SAVED_EVERY;
     }
 
+    /// Makes the next opening of a remote file wait until the provider has confirmed its version.
+    pub fn require_revalidation(&mut self) {
+        self.verified = UnixTime::default();
+        self.contents.pins.clear();
+        self.unconfirmed.take_if(|unconfirmed| !unconfirmed.is_pending);
+    }
+
     pub fn is_busy(&self) -> bool {
         self.has_driver || self.has_writer || !self.demand.readers.is_empty()
-    }
-}
-
-impl Drop for Film {
-    fn drop(&mut self) {
-        let state = self.state.get_mut();
-        if state.status == Status::Listed || !state.has_folder {
-            return;
-        }
-        let pieces: u64 = state.contents.pieces().map(|piece| quota::space_of_piece(piece.length)).sum();
-        let (cache, folder) = (self.cache.clone(), std::mem::take(&mut self.folder));
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(cache.clone().on_disk(move || {
-                let _ = std::fs::remove_dir_all(folder);
-                cache.quota.release(pieces + quota::FOLDER_SPACE);
-            }));
-        }
     }
 }
 

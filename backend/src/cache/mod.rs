@@ -4,14 +4,23 @@
 //! the readers. The writer moves them to pieces on disk, and the saver syncs those and lists them in the record.
 //! Without a disk the same happens with no writer.
 
+mod audit;
+mod checksums;
 mod contents;
 mod driver;
 mod evict;
 mod fetch;
 mod film;
+mod film_folder;
+mod films;
 mod folder;
+mod identity;
+mod idle;
+mod loader;
 mod open;
 mod overlap;
+mod ownership;
+mod piece_file;
 mod piece_reader;
 mod plan;
 mod preloaded;
@@ -20,31 +29,38 @@ mod reader;
 pub mod record;
 mod revalidate;
 mod saver;
+mod trash;
 mod unknown_length;
 mod version;
 mod writer;
 
-use std::collections::HashMap;
-use std::fs::File;
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use shared::monitor::Monitor;
 use shared::settings::CacheSettings;
+use shared::tasks::supervise;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::evict::Pins;
-use self::film::{Film, State, Status};
-pub use self::preloaded::{CachedParts, OpenPiece, PinStatus, PreloadInfo};
+use self::films::Films;
+use self::folder::OwnedFolder;
+use self::loader::Loader;
+pub use self::ownership::Phase;
+use self::piece_file::PieceFile;
+pub use self::piece_reader::OpenPiece;
+pub use self::preloaded::{CachedParts, PreloadInfo, PreloadedFilm};
 use self::quota::Quota;
+use self::trash::Trash;
 pub use self::version::FilmId;
-use crate::disk::{Lane, Lanes, OpenFile, Recent};
+use crate::blocking::compute;
+use crate::disk::{Lane, Lanes, Recent};
 use crate::status::FilmStatus;
 use crate::upstream::RemoteFile;
 
@@ -52,8 +68,8 @@ use crate::upstream::RemoteFile;
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a disk that failed is left alone.
 const FAULT_PAUSE: Duration = Duration::from_secs(5);
-/// A folder that takes longer to read has hung, and the backend starts without it.
-const START_TIMEOUT: Duration = Duration::from_secs(120);
+/// A small cache is read within this time, and so is whole for the first request. A large one joins later.
+const START_WAIT: Duration = Duration::from_millis(250);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Whole files that are wanted, and those of them that are fetched at once with nobody watching.
@@ -65,15 +81,22 @@ const MAX_REMOTE_FILES: u64 = 4096;
 const REMOTE_FILE_IDLE_TIME: Duration = Duration::from_secs(6 * 3600);
 
 pub struct Cache {
-    films: Mutex<HashMap<FilmId, Arc<Film>>>,
+    this: Weak<Self>,
+    films: Mutex<Films>,
     remote_files: moka::sync::Cache<FilmId, Arc<RemoteFile>>,
     settings: ArcSwap<CacheSettings>,
     films_folder: PathBuf,
-    lane: Arc<Lane>,
+    lanes: Arc<Lanes>,
+    lane: ArcSwap<Lane>,
+    phase: tokio::sync::watch::Sender<Phase>,
+    /// Wakes preloading when bytes that it had pinned have gone.
+    lost_pins: tokio::sync::watch::Sender<()>,
+    loader: Loader,
+    trash: Trash,
     disk: Mutex<Disk>,
     quota: Quota,
     held_bytes: Arc<AtomicU64>,
-    open_pieces: Recent<(FilmId, u64, u32), Arc<OpenFile>>,
+    open_pieces: Recent<(FilmId, u64, u32), Arc<PieceFile>>,
     evicting: tokio::sync::Mutex<()>,
     saving: tokio::sync::Mutex<()>,
     queued_downloads: Arc<Semaphore>,
@@ -84,25 +107,30 @@ pub struct Cache {
 
 #[derive(Default)]
 struct Disk {
-    /// Held while the folder is ours.
-    lock: Option<File>,
+    owned: Option<Arc<OwnedFolder>>,
     /// Set from a failure until a write succeeds.
     failed_at: Option<Instant>,
 }
 
 impl Cache {
-    /// It cannot fail: without its folder it warns, and keeps bytes in memory only.
-    pub async fn start(settings: &CacheSettings, lanes: &Lanes, monitor: Arc<Monitor>) -> Arc<Self> {
+    /// It cannot fail: until it has its folder, it keeps bytes in memory only.
+    pub async fn start(settings: &CacheSettings, lanes: &Arc<Lanes>, monitor: Arc<Monitor>) -> Arc<Self> {
         let default = || Some(dirs::cache_dir()?.join("reelgate"));
         let folder = settings.dir.as_ref().and_then(|dir| std::path::absolute(dir).ok()).or_else(default);
         let films_folder = folder.clone().unwrap_or_default().join(folder::FORMAT_FOLDER);
         let remote_files =
             moka::sync::Cache::builder().max_capacity(MAX_REMOTE_FILES).time_to_idle(REMOTE_FILE_IDLE_TIME);
-        let cache = Arc::new(Self {
+        let cache = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             films: Mutex::default(),
             remote_files: remote_files.eviction_policy(moka::policy::EvictionPolicy::lru()).build(),
             settings: ArcSwap::from_pointee(settings.clone()),
-            lane: lanes.apart(&films_folder),
+            lanes: lanes.clone(),
+            lane: lanes.apart(&films_folder).into(),
+            phase: tokio::sync::watch::Sender::new(Phase::opening()),
+            lost_pins: Default::default(),
+            loader: Loader::default(),
+            trash: Trash::default(),
             films_folder,
             disk: Mutex::default(),
             quota: Quota::new(settings, monitor.clone()),
@@ -115,47 +143,29 @@ impl Cache {
             stop: CancellationToken::new(),
             monitor,
         });
-        if settings.enabled {
-            let adopted = match folder {
-                Some(folder) => cache
-                    .adopt(folder.clone())
-                    .await
-                    .map_err(|error| format!("{} cannot be used: {error}", folder.display())),
-                None => Err("there is no home folder".to_owned()),
-            };
-            let fault = adopted.err().map(|why| {
-                format!("{why}; remote files play uncached until Cache.dir names a folder of its own")
-            });
-            cache.monitor.set_health("cache", "disk", fault);
+        if !settings.enabled {
+            cache.phase.send_replace(Phase::unavailable(io::Error::other("Cache.enabled is false")));
+        } else if folder.is_none() {
+            let fault = "there is no home folder; remote files play uncached until Cache.dir is set";
+            cache.monitor.set_health("cache", "disk", Some(fault.to_owned()));
+            cache.phase.send_replace(Phase::unavailable(io::Error::other("there is no home folder")));
+        } else {
+            cache.run_until_stopped("opening the cache", Self::keep_folder);
+            cache.run_until_stopped("deleting from the cache", Self::keep_emptying_trash);
+            cache.run_until_stopped("auditing the cache", Self::keep_auditing);
         }
-        tokio::spawn(cache.stop.clone().run_until_cancelled_owned(cache.clone().maintain()));
+        cache.run_until_stopped("saving the cache", Self::maintain);
+        let _ = tokio::time::timeout(START_WAIT, cache.wait_for_folder()).await;
         cache
     }
 
-    async fn adopt(self: &Arc<Self>, folder: PathBuf) -> io::Result<()> {
-        let films_folder = self.films_folder.clone();
-        let read =
-            move || Ok(folder::own(&folder).and_then(|lock| Ok((lock, folder::recover(&films_folder)?))));
-        let (lock, left) = tokio::time::timeout(START_TIMEOUT, self.lane.run(read)).await???;
-        for folder::StoredFilm { id, folder, record } in left {
-            let mut film = Film::new(self, id, record.name, record.version);
-            film.folder = folder;
-            let mut state = film.state();
-            (state.accessed, state.saved_access, state.verified) =
-                (record.accessed, record.accessed, record.verified);
-            (state.has_folder, state.contents.pins) = (true, record.pins.into_iter().collect());
-            state.info = record.preload;
-            self.quota.count(
-                quota::FOLDER_SPACE
-                    + record.pieces.iter().map(|piece| quota::space_of_piece(piece.length)).sum::<u64>(),
-            );
-            record.pieces.into_iter().for_each(|piece| state.contents.store(piece));
-            drop(state);
-            self.list(&film.into());
-        }
-        self.disk.lock().lock = Some(lock);
-        self.shrink_to_limit().await;
-        Ok(())
+    fn run_until_stopped<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        name: &'static str,
+        run: fn(Arc<Self>) -> F,
+    ) {
+        let task = supervise(self.monitor.clone(), name, self.shared(), run);
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
     async fn maintain(self: Arc<Self>) {
@@ -166,8 +176,16 @@ impl Cache {
             let usage = self.quota.usage();
             if swept.elapsed() >= self.settings.load().janitor_interval.0 || usage.used > usage.max {
                 swept = Instant::now();
-                self.shrink_to_limit().await;
-                self.remove_empty_films();
+                // Until all films are known, it cannot tell which were used longest ago.
+                if self.has_folder() {
+                    self.shrink_to_limit().await;
+                }
+                let cache = self.clone();
+                compute(move || {
+                    cache.remove_empty_films();
+                    cache.pack_unused_films();
+                })
+                .await;
             }
         }
     }
@@ -186,86 +204,53 @@ impl Cache {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             self.save(true).await;
+            self.empty_trash().await;
         };
         let _ = tokio::time::timeout(STOP_TIMEOUT, finish).await;
-        self.disk.lock().lock = None;
-        self.films.lock().clear();
+        self.phase.send_replace(Phase::unavailable(io::Error::other("the backend is stopping")));
+        self.disk.lock().owned = None;
+        *self.films.lock() = Films::default();
     }
 
     /// The most recently used first.
     pub fn status(&self) -> Vec<FilmStatus> {
-        let describe = |film: &Arc<Film>| {
-            let state = film.state();
+        let describe = |record: record::Record| {
             let spans: rangemap::RangeSet<u64> =
-                state.contents.pieces().map(contents::Piece::range).collect();
+                record.pieces.iter().map(record::ListedPiece::range).collect();
             FilmStatus {
-                id: film.id.to_string(),
-                name: film.name.clone(),
-                length: state.version.length,
+                id: record.id,
+                name: record.name,
+                length: record.version.length,
                 spans: spans.into_iter().collect(),
-                last_access: state.accessed,
-                preloaded: !state.contents.pins.is_empty(),
+                last_access: record.accessed,
+                preloaded: !record.pins.is_empty(),
             }
         };
-        let mut films: Vec<_> =
-            self.films_where(|state| state.contents.has_pieces()).iter().map(describe).collect();
+        let records = self.film_ids().into_iter().filter_map(|id| self.record_of(id));
+        let mut films: Vec<_> = records.filter(|record| !record.pieces.is_empty()).map(describe).collect();
         films.sort_by_key(|film| std::cmp::Reverse(film.last_access));
         films
     }
 
     /// Deletes a film's bytes. Its viewers go on, from the provider.
     pub async fn purge(&self, id: FilmId) -> bool {
+        self.load(id).await;
         let Some(film) = self.film(id) else { return false };
-        let deletion = {
+        {
             let mut state = film.state();
             state.contents.pins.clear();
             state.contents.trim(0, Default::default);
-            film.discard_all(&mut state)
-        };
-        let _ = deletion.await;
+            film.discard_all(&mut state);
+        }
         drop(film);
         self.remote_files.invalidate(&id);
         self.remove_empty_films();
+        self.empty_trash().await;
         true
     }
 
-    /// What is known of a film with no bytes and no user is not worth trusting.
-    fn film(&self, id: FilmId) -> Option<Arc<Film>> {
-        let mut films = self.films.lock();
-        if unlist_if_empty(films.get(&id)?) { films.remove(&id).and(None) } else { films.get(&id).cloned() }
-    }
-
-    fn films_where(&self, wanted: impl Fn(&State) -> bool) -> Vec<Arc<Film>> {
-        self.films.lock().values().filter(|film| wanted(&film.state())).cloned().collect()
-    }
-
-    /// In the place of any other version.
-    fn list(&self, film: &Arc<Film>) {
-        film.state().status = Status::Listed;
-        let earlier = self.films.lock().insert(film.id, film.clone());
-        earlier.inspect(|earlier| self.supersede(earlier));
-    }
-
-    /// Drops a version that the provider no longer has, and ends its readers.
-    fn supersede(&self, film: &Arc<Film>) {
-        let mut films = self.films.lock();
-        if films.get(&film.id).is_some_and(|listed| Arc::ptr_eq(listed, film)) {
-            films.remove(&film.id);
-        }
-        let mut state = film.state();
-        state.status = Status::Superseded;
-        film.discard_all(&mut state);
-        film.arrived.notify_waiters();
-        film.wanted.notify_one();
-    }
-
-    fn remove_empty_films(&self) {
-        self.films.lock().retain(|_, film| !unlist_if_empty(film));
-    }
-
     fn is_writable(&self) -> bool {
-        let disk = self.disk.lock();
-        disk.lock.is_some() && disk.failed_at.is_none_or(|at| at.elapsed() >= FAULT_PAUSE)
+        self.has_folder() && self.disk.lock().failed_at.is_none_or(|at| at.elapsed() >= FAULT_PAUSE)
     }
 
     /// A full disk is made room on if that can be done. Any other failure pauses caching.
@@ -293,22 +278,20 @@ impl Cache {
         }
     }
 
-    /// For work whose failure changes nothing.
-    async fn on_disk(self: Arc<Self>, work: impl FnOnce() + Send + 'static) {
-        let work = move || {
-            work();
-            Ok(())
-        };
-        let _ = self.lane.run(work).await;
+    fn shared(&self) -> Arc<Self> {
+        self.this.upgrade().expect("whoever calls this holds a reference")
     }
-}
 
-/// Only with the list locked, so that nobody can come by another reference meanwhile.
-fn unlist_if_empty(film: &Arc<Film>) -> bool {
-    let mut state = film.state();
-    let is_empty = Arc::strong_count(film) == 1 && !state.contents.has_pieces();
-    if is_empty {
-        state.status = Status::Unlisted;
+    fn lane(&self) -> Arc<Lane> {
+        self.lane.load_full()
     }
-    is_empty
+
+    /// Runs blocking work on the threads of the cache's disk.
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let cache = self.shared();
+        Ok(self.lane().run(move || Ok(work(&cache))).await?)
+    }
 }

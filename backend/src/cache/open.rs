@@ -26,7 +26,7 @@ impl Cache {
         name: String,
         options: OpenOptions,
     ) -> Result<Arc<dyn ByteSource>> {
-        let (id, asked) = (FilmId::of(locator.identity().await?), Instant::now());
+        let (id, asked) = (self.find_remote(&locator).await?, Instant::now());
         let known = self.film(id);
         let remote = known.as_ref().and_then(|film| film.remote.get().cloned()).unwrap_or_else(|| {
             self.remote_files.get_with(id, || RemoteFile::new(upstreams.clone(), locator.clone(), name))

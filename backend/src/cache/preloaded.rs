@@ -1,7 +1,6 @@
 //! What preloading needs of the cache: films of disk files, pins, and why a film is kept.
 
 use std::ffi::OsString;
-use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
@@ -14,12 +13,13 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use rangemap::RangeSet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use shared::time::UnixTime;
+use tokio::sync::watch;
 
 use super::contents::{Found, Piece};
 use super::film::{Film, State, Status};
+use super::record::{ListedPiece, Record};
 use super::version::{FilmId, Version};
-use super::{Cache, folder, quota};
-use crate::disk::OpenFile;
+use super::{Cache, OpenPiece, quota};
 use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Meta, Part};
 use crate::upstream::Validators;
@@ -56,19 +56,9 @@ fn read_path<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
 }
 
 impl Cache {
-    /// Whether the folder is ours, so that anything can be preloaded.
-    pub fn has_folder(&self) -> bool {
-        self.disk.lock().lock.is_some()
-    }
-
-    /// Why the folder is not ours. The kind is `ResourceBusy` if it is another process's.
-    pub async fn why_no_folder(&self) -> io::Error {
-        let Some(folder) = self.films_folder.parent().filter(|folder| folder.is_absolute()) else {
-            return io::Error::other("there is no home folder");
-        };
-        let folder = folder.to_owned();
-        let tried = self.lane.run(move || Ok(folder::own(&folder).err())).await;
-        tried.ok().flatten().unwrap_or_else(|| io::Error::other("it could not be read"))
+    /// Wakes when pinned bytes were found to be damaged or missing.
+    pub fn lost_pins(&self) -> watch::Receiver<()> {
+        self.lost_pins.subscribe()
     }
 
     /// The space that pins may take. The space above the low watermark is left for playback.
@@ -99,10 +89,13 @@ impl Cache {
         CachedParts(film)
     }
 
-    /// Every film that has a [`PreloadInfo`].
-    pub fn preloaded_films(&self) -> Vec<(CachedParts, Arc<PreloadInfo>)> {
-        let films = self.films_where(|state| state.info.is_some()).into_iter().map(CachedParts);
-        films.filter_map(|cached| cached.info().map(|info| (cached, info))).collect()
+    /// Every film that has a [`PreloadInfo`], one at a time, so that a large cache takes little memory.
+    pub fn preloaded_films(&self) -> impl Iterator<Item = PreloadedFilm> {
+        self.film_ids().into_iter().filter_map(|id| {
+            let record = self.record_of(id)?;
+            let pinned = PinStatus::of(&record);
+            Some(PreloadedFilm { id, info: record.preload?, length: record.version.length, pinned })
+        })
     }
 
     /// Waits until all that was written would outlast a crash.
@@ -123,8 +116,26 @@ pub struct PinStatus {
     pub used: UnixTime,
 }
 
-/// Keeps a piece's file open from one part to the next.
-pub type OpenPiece = Option<(u32, Arc<OpenFile>)>;
+impl PinStatus {
+    /// `None` if the film has no pins.
+    fn of(record: &Record) -> Option<Self> {
+        let stored: RangeSet<u64> = record.pieces.iter().map(ListedPiece::range).collect();
+        let length = |span: &Range<u64>| span.end - span.start;
+        let gaps = record.pins.iter().flat_map(|pin| stored.gaps(pin));
+        let missing_bytes = gaps.map(|gap| length(&gap)).sum();
+        let bytes = record.pins.iter().map(length).sum();
+        (bytes > 0).then_some(Self { bytes, missing_bytes, used: record.accessed })
+    }
+}
+
+/// What planning needs to know of a film.
+pub struct PreloadedFilm {
+    pub id: FilmId,
+    pub info: Arc<PreloadInfo>,
+    pub length: u64,
+    /// `None` if it has no pins.
+    pub pinned: Option<PinStatus>,
+}
 
 impl CachedParts {
     pub fn id(&self) -> FilmId {
@@ -152,15 +163,18 @@ impl CachedParts {
         self.change(|state| state.contents.pins = spans);
     }
 
-    /// `None` if it has no pins.
-    pub fn pinned(&self) -> Option<PinStatus> {
-        let state = self.0.state();
-        let pins = &state.contents.pins;
-        let length = |span: &Range<u64>| span.end - span.start;
-        let gaps = pins.iter().flat_map(|pin| state.contents.present().gaps(pin));
-        let missing_bytes = gaps.map(|gap| length(&gap)).sum();
-        let bytes = pins.iter().map(length).sum();
-        (bytes > 0).then_some(PinStatus { bytes, missing_bytes, used: state.accessed })
+    pub fn has_pins(&self) -> bool {
+        !self.0.state().contents.pins.is_empty()
+    }
+
+    /// Waits while a slow read has the pieces set aside. Tells whether it had to.
+    pub async fn wait_for_slow_disk(&self) -> bool {
+        let mut has_waited = false;
+        while self.0.state().contents.are_pieces_aside() {
+            has_waited = true;
+            tokio::time::sleep(RECHECK).await;
+        }
+        has_waited
     }
 
     pub fn present(&self) -> RangeSet<u64> {
@@ -195,11 +209,7 @@ impl CachedParts {
 
     /// Makes the next opening of a remote file wait until the provider has confirmed its version.
     pub fn require_revalidation(&self) {
-        self.change(|state| {
-            state.verified = UnixTime::default();
-            state.contents.pins.clear();
-            state.unconfirmed.take_if(|unconfirmed| !unconfirmed.is_pending);
-        });
+        self.change(State::require_revalidation);
     }
 
     /// Deletes its bytes. The change time stays, because its readers need it to continue from the disk.
@@ -273,7 +283,7 @@ impl CachedParts {
             match &*self.0.state() {
                 state if state.status == Status::Superseded => return Err(Error::changed()),
                 state if holds(state) => return Ok(()),
-                state if state.has_writer => {}
+                state if state.has_writer || state.contents.are_pieces_aside() => {}
                 _ => return Err(Error::new(Kind::Busy, "the cache has no space for it, or its disk fails")),
             }
             let _ = tokio::time::timeout(RECHECK, moved).await;

@@ -133,7 +133,9 @@ impl Reader {
                 if let Some(found) = self.find(&mut state)? {
                     return Ok(found);
                 }
-                if let Some((_, error)) = state.failure.as_ref().filter(|(at, _)| *at >= began) {
+                // A slow cache disk may yet give the bytes that the provider does not.
+                let may_fail = !state.contents.are_pieces_aside();
+                if let Some((_, error)) = state.failure.as_ref().filter(|(at, _)| *at >= began && may_fail) {
                     return Err(error.clone());
                 }
                 self.listed(&mut state).waiting_since = Some(began);

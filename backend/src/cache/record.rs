@@ -5,6 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use shared::time::UnixTime;
 
+use super::checksums::{BLOCK_BYTES, Checksums};
 use super::contents::Piece;
 use super::version::Version;
 
@@ -25,7 +26,38 @@ pub struct Record {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub preload: Option<std::sync::Arc<super::PreloadInfo>>,
     /// In order. Each is on disk, synced, up to its length.
-    pub pieces: Vec<Piece>,
+    pub pieces: Vec<ListedPiece>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListedPiece {
+    pub start: u64,
+    pub length: u64,
+    pub nonce: u32,
+    pub accessed: UnixTime,
+    /// The first release wrote none. It ignores them, so it can still open the cache.
+    #[serde(default, skip_serializing_if = "Checksums::is_empty")]
+    pub checksums: Checksums,
+}
+
+impl ListedPiece {
+    pub fn new(piece: &Piece, checksums: Checksums) -> Self {
+        let Piece { start, length, nonce, accessed, .. } = *piece;
+        Self { start, length, nonce, accessed, checksums }
+    }
+
+    pub fn piece(&self) -> Piece {
+        let Self { start, length, nonce, accessed, .. } = *self;
+        Piece { start, length, nonce, accessed, is_open: false, is_unsynced: false }
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.piece().range()
+    }
+
+    fn is_sound(&self) -> bool {
+        self.length > 0 && self.checksums.blocks() <= self.length.div_ceil(BLOCK_BYTES)
+    }
 }
 
 impl Record {
@@ -40,7 +72,7 @@ impl Record {
         let record: Self =
             serde_json::from_slice(json).ok().filter(|_| first_line == heading(json).as_bytes())?;
         let end = record.pieces.iter().try_fold(0, |end, piece| {
-            piece.start.checked_add(piece.length).filter(|_| piece.start >= end && piece.length > 0)
+            piece.start.checked_add(piece.length).filter(|_| piece.start >= end && piece.is_sound())
         })?;
         let length = record.version.length;
         let is_sound =
@@ -73,6 +105,16 @@ mod tests {
         let record = Record::decode(&stored(JSON)).unwrap();
         assert_eq!(record.pieces[1].range(), 800..900);
         assert_eq!(record.encode(), stored(JSON));
+    }
+
+    #[test]
+    fn checksums_are_kept_unless_they_cannot_be_those_of_the_piece() {
+        let with =
+            |checksums: &str| stored(&JSON.replace("3}]", &format!(r#"3,"checksums":"{checksums}"}}]"#)));
+        assert_eq!(Record::decode(&with("0000002a")).unwrap().encode(), with("0000002a"));
+        for checksums in ["0000002a0000002a", "00002a", "0000002z"] {
+            assert_eq!(Record::decode(&with(checksums)), None, "{checksums}");
+        }
     }
 
     #[test]

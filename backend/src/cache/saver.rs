@@ -9,6 +9,7 @@ use futures_util::{StreamExt, stream};
 use shared::files;
 
 use super::Cache;
+use super::contents::Piece;
 use super::film::{Film, Status};
 use super::record::{self, Record};
 
@@ -19,34 +20,25 @@ impl Cache {
     pub(super) async fn save(&self, accesses: bool) {
         let _turn = self.saving.lock().await;
         let unsaved = self.films_where(|state| {
-            state.has_folder && (state.is_unsaved || (accesses && state.accessed != state.saved_access))
+            state.folder.is_some() && (state.is_unsaved || (accesses && state.accessed != state.saved_access))
         });
         stream::iter(unsaved).for_each_concurrent(FILMS_AT_ONCE, save_film).await;
     }
 }
 
 async fn save_film(film: Arc<Film>) {
-    let record = {
+    let (stored, pieces) = {
         let mut state = film.state();
-        if state.status != Status::Listed {
-            return;
-        }
-        (state.is_unsaved, state.saved_access) = (false, state.accessed);
-        Record {
-            id: film.id.to_string(),
-            name: film.name.clone(),
-            version: state.version.clone(),
-            accessed: state.accessed,
-            verified: state.verified,
-            pins: state.contents.pins.iter().cloned().collect(),
-            preload: state.info.clone(),
-            pieces: state.contents.pieces().copied().collect(),
-        }
+        let Some(stored) = film.to_stored(&state).filter(|_| state.status == Status::Listed) else { return };
+        state.is_unsaved = false;
+        state.saved_access = state.accessed;
+        (stored, state.contents.pieces().copied().collect::<Vec<_>>())
     };
-    let unsynced: Vec<_> = record.pieces.iter().filter(|piece| piece.is_unsynced).copied().collect();
-    let folder = film.folder.clone();
-    let saved = film.cache.lane.run(move || Ok(write(&folder, &record))).await;
-    let Err(error) = saved.map_err(io::Error::from).flatten() else {
+    let unsynced: Vec<_> = pieces.iter().filter(|piece| piece.is_unsynced).copied().collect();
+    let folder = film.cache.film_folder_path(film.id, stored.nonce);
+    let to_sync = unsynced.clone();
+    let saved = film.cache.on_disk(move |_| write(&folder, &stored.record, &to_sync)).await;
+    let Err(error) = saved.flatten() else {
         let mut state = film.state();
         for synced in &unsynced {
             if let Some(piece) = state.contents.piece_mut(synced) {
@@ -57,20 +49,20 @@ async fn save_film(film: Arc<Film>) {
     };
     {
         let mut state = film.state();
-        state.is_unsaved = state.contents.has_pieces();
+        state.is_unsaved |= state.contents.has_pieces();
         match error.kind() {
-            // Somebody cleared the folder.
-            io::ErrorKind::NotFound => drop(film.discard_all(&mut state)),
+            // The folder is still being made for the first piece, or somebody has deleted it. The disk works.
+            io::ErrorKind::NotFound => return film.discard_lost(&mut state, &pieces),
             // After a failed sync the kernel may have dropped the pages, and a second one would pass.
-            io::ErrorKind::InvalidData => drop(film.discard(&mut state, &unsynced)),
+            io::ErrorKind::InvalidData => film.discard_lost(&mut state, &unsynced),
             _ => {}
         }
     }
     film.cache.on_disk_error(&error).await;
 }
 
-fn write(folder: &Path, record: &Record) -> io::Result<()> {
-    for piece in record.pieces.iter().filter(|piece| piece.is_unsynced) {
+fn write(folder: &Path, record: &Record, unsynced: &[Piece]) -> io::Result<()> {
+    for piece in unsynced {
         match File::open(folder.join(piece.file_name())) {
             Ok(file) => {
                 file.sync_data().map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?

@@ -4,21 +4,24 @@ use std::fs::File;
 use std::io::{self, IoSlice, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use shared::time::UnixTime;
 
+use super::checksums::Checksums;
 use super::contents::Piece;
 use super::film::Film;
+use super::film_folder::FilmFolder;
 use super::folder;
-use super::quota::{FOLDER_SPACE, space_of_piece};
+use super::quota::{FOLDER_SPACE, Generation, space_of_piece};
 
 const MAX_WRITE_BYTES: u64 = 2 << 20;
 /// How long less than `Cache.flushBytes` waits for more.
 const GATHERING: Duration = Duration::from_millis(10);
-/// A disk that takes longer has hung, and the memory that waits for it is let go.
+/// A disk that takes longer may have hung, so caching pauses. The write still counts if it ends.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 const NO_SPACE_PAUSE: Duration = Duration::from_secs(1);
 
@@ -27,6 +30,9 @@ struct Batch {
     piece: Piece,
     chunks: Vec<Bytes>,
     bytes: u64,
+    /// Of `piece`, as it is before.
+    checksums: Checksums,
+    generation: Generation,
 }
 
 pub async fn write_behind(film: Arc<Film>) {
@@ -37,10 +43,7 @@ pub async fn write_behind(film: Arc<Film>) {
         }
         let Some(batch) = next_batch(&film, cursor) else { return };
         cursor = batch.piece.range().end + batch.bytes;
-        if tokio::time::timeout(WRITE_TIMEOUT, write(&film, batch)).await.is_err() {
-            // Its room stays taken, since the write may yet land.
-            film.cache.on_disk_error(&io::ErrorKind::TimedOut.into()).await;
-        }
+        write(&film, batch).await;
         film.moved.notify_waiters();
     }
 }
@@ -48,6 +51,11 @@ pub async fn write_behind(film: Arc<Film>) {
 /// `None` when the writer should stop.
 fn next_batch(film: &Film, cursor: u64) -> Option<Batch> {
     let mut state = film.state();
+    let generation = film.cache.quota.generation();
+    // A film that is not listed was not told that the cache has another folder now.
+    if state.folder.is_some_and(|folder| folder.generation != generation) {
+        state.forget_folder();
+    }
     let Some(start) = state.contents.next_held(cursor).filter(|_| film.keeps(&state)) else {
         state.has_writer = false;
         film.trim(&mut state);
@@ -64,32 +72,54 @@ fn next_batch(film: &Film, cursor: u64) -> Option<Batch> {
             is_unsynced: true,
         });
     let chunks = state.contents.run(start, MAX_WRITE_BYTES.min(most - piece.length));
-    Some(Batch { piece, bytes: chunks.iter().map(|chunk| chunk.len() as u64).sum(), chunks })
+    let bytes = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+    Some(Batch { piece, chunks, bytes, checksums: state.contents.checksums(&piece), generation })
 }
 
-async fn write(film: &Arc<Film>, Batch { piece, chunks, bytes }: Batch) {
-    let (cache, is_new) = (&film.cache, piece.length == 0);
-    let taken = space_of_piece(piece.length + bytes) - if is_new { 0 } else { space_of_piece(piece.length) };
-    let for_folder = if film.state().has_folder { 0 } else { FOLDER_SPACE };
-    if !cache.reserve(taken + for_folder).await {
-        film.state().no_space_until = Some(Instant::now() + NO_SPACE_PAUSE);
-        return;
+/// Takes `space` for a write, and more for the film's folder if it has none. `None` if there is not enough.
+async fn reserve(film: &Film, space: u64, generation: Generation) -> Option<FilmFolder> {
+    let known = film.state().folder;
+    let for_folder = if known.is_some() { 0 } else { FOLDER_SPACE };
+    let is_reserved = film.cache.reserve(space + for_folder, generation).await;
+    let mut state = film.state();
+    if !is_reserved || film.cache.quota.generation() != generation {
+        state.no_space_until = Some(Instant::now() + NO_SPACE_PAUSE);
+        return None;
     }
-    film.state().has_folder = true;
-    let folder = film.folder.clone();
-    let written = cache.lane.run(move || Ok(append(&folder, &piece, &chunks))).await;
+    Some(*state.folder.get_or_insert(FilmFolder { nonce: fastrand::u32(..).into(), generation }))
+}
+
+async fn write(film: &Arc<Film>, batch: Batch) {
+    let Batch { piece, chunks, bytes, mut checksums, generation } = batch;
+    let cache = &film.cache;
+    let is_new = piece.length == 0;
+    let taken = space_of_piece(piece.length + bytes) - if is_new { 0 } else { space_of_piece(piece.length) };
+    let Some(folder) = reserve(film, taken, generation).await else { return };
+    let folder_path = cache.film_folder_path(film.id, folder.nonce);
+    let path = folder_path.join(piece.file_name());
+    let mut writing = pin!(cache.on_disk(move |_| {
+        let mut length = piece.length;
+        for chunk in &chunks {
+            checksums.append(length, chunk);
+            length += chunk.len() as u64;
+        }
+        append(&folder_path, &piece, &chunks).map(|()| checksums)
+    }));
+    let written = match tokio::time::timeout(WRITE_TIMEOUT, writing.as_mut()).await {
+        Ok(written) => written,
+        Err(_) => {
+            cache.on_disk_error(&io::ErrorKind::TimedOut.into()).await;
+            writing.await
+        }
+    };
     let error = {
         let mut state = film.state();
         let now_is = if is_new { Some(piece) } else { state.contents.piece_mut(&piece).copied() };
-        match (written.map_err(io::Error::from).flatten(), now_is) {
-            (Ok(()), Some(now_is)) => {
-                let longer = Piece {
-                    length: piece.length + bytes,
-                    accessed: UnixTime::now(),
-                    is_unsynced: true,
-                    ..now_is
-                };
-                state.contents.store(longer);
+        match (written.flatten(), now_is.filter(|_| state.folder == Some(folder))) {
+            (Ok(checksums), Some(now_is)) => {
+                let length = piece.length + bytes;
+                let longer = Piece { length, accessed: UnixTime::now(), is_unsynced: true, ..now_is };
+                state.contents.store_with_checksums(longer, checksums);
                 state.is_unsaved = true;
                 return cache.recover();
             }
@@ -100,24 +130,24 @@ async fn write(film: &Arc<Film>, Batch { piece, chunks, bytes }: Batch) {
                 if !is_new
                     && matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) =>
             {
-                film.discard(&mut state, &[piece]);
+                film.discard_lost(&mut state, &[piece]);
                 None
             }
             (Err(error), _) => Some(error),
         }
     };
-    if error.is_none() {
-        // The piece is on its way out, but until it has gone it may hold the new bytes too.
-        let path = film.folder.join(piece.file_name());
-        let _ = cache.lane.run(move || Ok(std::fs::remove_file(path)?)).await;
+    if is_new || error.is_none() {
+        // Until the file has gone, it may hold the new bytes too.
+        cache.trash.add(path, taken, generation);
+    } else {
+        cache.quota.release(taken, generation);
     }
-    cache.quota.release(taken);
     if let Some(error) = error {
         cache.on_disk_error(&error).await;
     }
 }
 
-/// After a failure the file is as it was, as far as that can be had.
+/// After a failure the file is no longer than it was, as far as that can be had.
 fn append(folder: &Path, piece: &Piece, chunks: &[Bytes]) -> io::Result<()> {
     let (path, is_new) = (folder.join(piece.file_name()), piece.length == 0);
     if is_new {
@@ -141,11 +171,7 @@ fn append(folder: &Path, piece: &Piece, chunks: &[Bytes]) -> io::Result<()> {
                 IoSlice::advance_slices(&mut left, count);
             }
             Err(error) => {
-                let _ = if is_new {
-                    std::fs::remove_file(path)
-                } else {
-                    ends_at(&file, length).and_then(|()| file.set_len(piece.length))
-                };
+                let _ = ends_at(&file, length).and_then(|()| file.set_len(piece.length));
                 return Err(error);
             }
         }

@@ -14,10 +14,12 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use shared::settings::{LocalPath, Settings};
+use shared::tasks::supervise;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
 use self::mount::Mount;
+use self::refresher::Refresher;
 pub use self::strm::{Change, Progress, Summary, SyncOptions};
 pub use self::sync::{check_sources, sync};
 use self::tree::Tree;
@@ -60,7 +62,14 @@ impl Library {
         running.refresher.shutdown().await;
         storage.resources.monitor.forget_health(refresher::HEALTH_KIND);
         for branch in &tree.branches {
-            running.refresher.spawn(refresher::Refresher::new(settings, storage, branch).run());
+            let refresher = Arc::new(Refresher::new(settings, storage, branch));
+            let name = format!("refreshing {}", branch.source.name);
+            running.refresher.spawn(supervise(
+                storage.resources.monitor.clone(),
+                name,
+                refresher,
+                Refresher::run,
+            ));
         }
         Ok(())
     }

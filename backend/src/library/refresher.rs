@@ -50,7 +50,7 @@ impl Refresher {
         }
     }
 
-    pub async fn run(self) {
+    pub async fn run(self: Arc<Self>) {
         if !self.is_listed && self.branch.source.kind == SourceKind::Disk {
             return;
         }

@@ -1,5 +1,7 @@
 //! What an entry's scanner has found since its updater last made a plan.
 
+use std::sync::atomic::AtomicBool;
+
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -11,6 +13,8 @@ const MAX_PATHS: usize = 100_000;
 pub struct Changes {
     pub unread: Mutex<Option<ChangeSet>>,
     pub arrived: Notify,
+    /// Whether the updater has had the first report.
+    pub has_started: AtomicBool,
 }
 
 #[derive(Default)]

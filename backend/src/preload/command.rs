@@ -64,11 +64,13 @@ pub enum Progress {
 }
 
 impl Preload {
-    /// The error's kind is `ResourceBusy` if another process has the cache.
+    /// Waits until the whole cache has been read. The error's kind is `ResourceBusy` if another process has the cache.
     pub async fn start(settings: &Settings) -> io::Result<Self> {
         let resources = Resources::start(settings, Arc::default()).await?;
-        if !resources.cache.has_folder() {
-            return Err(resources.cache.why_no_folder().await);
+        if let Err(error) = resources.cache.wait_for_folder().await {
+            // Or it would go on trying to take the folder.
+            resources.cache.shut_down().await;
+            return Err(error);
         }
         Ok(Self { storage: Storage::new(settings, resources)?.into(), jobs: Vec::new() })
     }
@@ -95,13 +97,13 @@ impl Preload {
             let rules = &storage.preloads;
             plan::unpin_orphans(rules);
             let rank = |(rule, listing): (_, Arc<_>)| {
-                Ranking::new(rules, rule, &listing, &ChangedPaths::new(), allow_empty)
+                Ranking::new(rules, rule, listing, &ChangedPaths::new(), allow_empty)
             };
             let rankings: Vec<_> = rules.all.iter().zip(listings).map(rank).collect();
             let wanted: Vec<_> = rankings.iter().map(Ranking::wanted_space).collect();
             let mut jobs = Vec::new();
             for (position, ranking) in rankings.into_iter().enumerate() {
-                let plan = ranking.apply(share(forecast.available_room, &wanted, position));
+                let plan = ranking.apply(&rules.cache, share(forecast.available_room, &wanted, position));
                 forecast.wanted_room = forecast.wanted_room.saturating_add(wanted[position]);
                 forecast.files += plan.files;
                 forecast.room += plan.space;

@@ -69,7 +69,7 @@ pub struct Job {
     /// About how many bytes are to be read.
     pub bytes: u64,
     /// A remote file's film, if the listing suggests another version.
-    pub maybe_outdated: Option<CachedParts>,
+    pub maybe_outdated: Option<FilmId>,
 }
 
 impl Job {
@@ -94,16 +94,17 @@ impl Job {
     async fn open_remote(&self, storage: &Storage, rule: &Rule, info: PreloadInfo) -> Result<Fill> {
         let target = TargetPath::new(self.address.as_os_str().as_bytes()).map_err(|_| unknown_path())?;
         let (Location::Remote(provider), path) = storage.locate(&target)? else { return Err(unknown_path()) };
-        let id = FilmId::of(Locator::Provided(provider.clone(), path).identity().await?);
+        let cache = &storage.resources.cache;
+        let id = cache.find_remote(&Locator::Provided(provider.clone(), path)).await?;
         // Where a provider gives its files ids, another file may now have this path.
-        match &self.maybe_outdated {
+        match self.maybe_outdated.and_then(|outdated| cache.cached(outdated)) {
             Some(film) if film.id() == id => film.require_revalidation(),
             Some(film) => film.discard(),
             None => {}
         }
         let file = storage.open_file(&Target::Path(target), IN_BACKGROUND).await?;
         let spans = rule.sizes(&self.address, self.listed.0).spans_of(&file).await?;
-        let cached = storage.resources.cache.cached(id).filter(|cached| cached.is_of(file.meta()));
+        let cached = cache.cached(id).filter(|cached| cached.is_of(file.meta()));
         let cached = cached.ok_or_else(Error::changed)?;
         cached.set_info(info);
         Ok(Fill { file, cached, spans, is_remote: true })
@@ -153,6 +154,7 @@ impl Fill {
 
     /// Returns once all is on the cache's disk.
     pub async fn run(&self, progress: impl Fn(u64) + Sync) -> Result<()> {
+        self.cached.wait_for_slow_disk().await;
         let present = self.cached.present();
         let gaps: Vec<_> = self.spans.iter().flat_map(|span| present.gaps(span)).collect();
         for gap in gaps {

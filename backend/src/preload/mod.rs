@@ -18,6 +18,7 @@ mod watch;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use shared::tasks::supervise;
 use tokio::task::JoinSet;
 
 use self::changes::Changes;
@@ -28,6 +29,7 @@ use self::share::Shares;
 use self::updater::Updater;
 pub(crate) use self::warm::Warmer;
 use crate::blocking::compute;
+use crate::cache::Phase;
 use crate::storage::Storage;
 
 /// The background work of a running backend.
@@ -45,14 +47,7 @@ impl Preloader {
         for (path, why) in &rules.invalid {
             monitor.set_health(HEALTH_KIND, path, Some((*why).to_owned()));
         }
-        if storage.resources.cache.has_folder() {
-            tasks.spawn(run(storage.clone()));
-            return;
-        }
-        for rule in &rules.all {
-            let why = "nothing is preloaded, since the cache is off or has no folder";
-            monitor.set_health(HEALTH_KIND, &rule.settings.path, Some(why.to_owned()));
-        }
+        tasks.spawn(supervise(monitor.clone(), "preloading", storage.clone(), run_while_cache_is_ready));
     }
 
     pub(crate) fn stop(&self) {
@@ -60,15 +55,44 @@ impl Preloader {
     }
 }
 
-/// Runs every entry's scanner and updater, until it is dropped.
-async fn run(storage: Arc<Storage>) {
+/// Starts anew each time that the cache has got a folder.
+async fn run_while_cache_is_ready(storage: Arc<Storage>) {
+    let resources = &storage.resources;
+    let mut phases = resources.cache.phases();
+    loop {
+        let phase = phases.borrow_and_update().clone();
+        let _running = match phase {
+            Phase::Ready => Some(start_entries(&storage).await),
+            Phase::Unavailable(_) => {
+                for rule in &storage.preloads.all {
+                    let why = "nothing is preloaded while the cache is off or has no folder";
+                    resources.monitor.set_health(HEALTH_KIND, &rule.settings.path, Some(why.to_owned()));
+                }
+                None
+            }
+            Phase::Opening { .. } | Phase::Reading => None,
+        };
+        if phases.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+/// Every entry's scanner and updater. They run until the set is dropped.
+async fn start_entries(storage: &Arc<Storage>) -> JoinSet<()> {
+    let monitor = &storage.resources.monitor;
     let for_counting = storage.clone();
     let shares = Arc::new(Shares::new(compute(move || plan::unpin_orphans(&for_counting.preloads)).await));
     let mut tasks = JoinSet::new();
     for (position, rule) in storage.preloads.all.iter().enumerate() {
+        let path = &rule.settings.path;
         let changes = Arc::new(Changes::default());
-        tasks.spawn(scanner::run(storage.clone(), rule.clone(), changes.clone()));
-        tasks.spawn(Updater::new(storage.clone(), position, shares.clone(), changes).run());
+        let scanning = (storage.clone(), rule.clone(), changes.clone());
+        let scan = |(storage, rule, changes)| scanner::run(storage, rule, changes);
+        tasks.spawn(supervise(monitor.clone(), format!("scanning {path}"), scanning, scan));
+        let updating = (storage.clone(), shares.clone(), changes);
+        let update = move |(storage, shares, changes)| Updater::new(storage, position, shares, changes).run();
+        tasks.spawn(supervise(monitor.clone(), format!("preloading {path}"), updating, update));
     }
-    tasks.join_all().await;
+    tasks
 }

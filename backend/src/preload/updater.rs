@@ -63,7 +63,12 @@ impl Updater {
     }
 
     pub async fn run(mut self) {
-        self.changes.arrived.notified().await;
+        // After a restart of this task, the scanner's first report has been taken already.
+        if !self.changes.has_started.load(Relaxed) {
+            self.changes.arrived.notified().await;
+            self.changes.has_started.store(true, Relaxed);
+        }
+        let mut lost_pins = self.storage.resources.cache.lost_pins();
         let mut listings = self.rule.source_index.store.watch();
         let mut shares = self.shares.watch();
         loop {
@@ -75,6 +80,7 @@ impl Updater {
             self.failed.retain(|path| !unread.paths.contains_key(path));
             changes::merge(&mut self.changed, unread.paths);
             listings.mark_unchanged();
+            lost_pins.mark_unchanged();
             let plan = self.plan().await;
             if self.run_jobs(plan).await > 0 {
                 // Only now is it known how much space their indexes take.
@@ -85,6 +91,8 @@ impl Updater {
             loop {
                 tokio::select! {
                     () = self.changes.arrived.notified() => break,
+                    // Damage is often found in many pieces at once.
+                    Ok(()) = lost_pins.changed() => break tokio::time::sleep(SETTLE_TIME).await,
                     // The library has listed the provider again.
                     Ok(()) = listings.changed(), if is_remote => break,
                     () = tokio::time::sleep_until(retry_at), if is_remote && !self.failed.is_empty() => {
@@ -108,11 +116,11 @@ impl Updater {
         let rule = self.rule.clone();
         let changed = self.changed.clone();
         let listing = rule.source_index.store.current().await;
-        let ranking =
-            compute(move || Ranking::new(&storage.preloads, &rule, &listing, &changed, false)).await;
+        let ranking = compute(move || Ranking::new(&storage.preloads, &rule, listing, &changed, false)).await;
         self.shares.set_wanted(self.position, ranking.wanted_space());
         let share = self.share();
-        let plan = compute(move || ranking.apply(share)).await;
+        let cache = self.storage.resources.cache.clone();
+        let plan = compute(move || ranking.apply(&cache, share)).await;
         if !self.lacks_space && plan.beyond_space > 0 {
             let path = &self.rule.settings.path;
             tracing::warn!(

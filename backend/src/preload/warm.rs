@@ -94,7 +94,7 @@ async fn warm(storage: &Storage, target: &Target) -> Result<()> {
     let rule = if cache.has_folder() { rule } else { None };
     if is_on_disk && let (Some(rule), Some(address)) = (rule, address) {
         // A preloaded file is ready, and its disk can stay asleep.
-        if cache.cached(film_id(&address)).is_some_and(|cached| cached.pinned().is_some()) {
+        if cache.cached(film_id(&address)).is_some_and(|cached| cached.has_pins()) {
             return Ok(());
         }
         return Fill::of_disk(rules, rule, PreloadInfo { address, ..PreloadInfo::default() })

@@ -20,7 +20,7 @@ use self::openlist::OpenList;
 use self::torbox::TorBox;
 use self::webdav::WebDav;
 use crate::error::{Error, Kind, Result};
-use crate::listing::{Lister, ListingStore};
+use crate::listing::{Entry, Lister, ListingStore};
 
 /// Fetching, retrying, renewing a dead link and caching are done elsewhere.
 #[async_trait]
@@ -29,6 +29,11 @@ pub trait Provider: Lister {
     /// another for any other. It is only ever hashed. It is on every request's path, so it avoids
     /// calling the provider.
     async fn identity(&self, path: &TargetPath) -> Result<String>;
+
+    /// What the stored listing says of the file, where [`Self::identity`] stays the same when the file is replaced.
+    async fn listed(&self, _path: &TargetPath) -> Option<Entry> {
+        None
+    }
 
     /// Makes one try for a fresh link. The error says whether another may help.
     async fn link(&self, path: &TargetPath) -> Result<DownloadLink>;
@@ -79,10 +84,9 @@ pub fn source_identity(source: &SourceSettings) -> String {
     }
 }
 
-/// The listed size is part of it, so that a refresh that sees a replaced file does not wait for the cache to.
-async fn identity_by_path(source: &SourceSettings, store: &ListingStore, path: &TargetPath) -> String {
-    let size = store.current().await.get(path).map(|entry| entry.size.to_string()).unwrap_or_default();
-    format!("{}\0{}\0{size}", source_identity(source), shared::text::escape(path))
+/// The last separator is there because earlier releases put the listed size after it, if the file was listed.
+fn identity_by_path(source: &SourceSettings, path: &TargetPath) -> String {
+    format!("{}\0{}\0", source_identity(source), shared::text::escape(path))
 }
 
 /// A path as a server is given it. Some take a backslash for a slash, which would let `..` through.

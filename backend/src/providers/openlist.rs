@@ -210,7 +210,11 @@ impl OpenList {
 #[async_trait]
 impl Provider for OpenList {
     async fn identity(&self, path: &TargetPath) -> Result<String> {
-        Ok(super::identity_by_path(&self.settings, &self.store, path).await)
+        Ok(super::identity_by_path(&self.settings, path))
+    }
+
+    async fn listed(&self, path: &TargetPath) -> Option<Entry> {
+        self.store.current().await.get(path).cloned()
     }
 
     /// Some tools write percent-encoded paths into strm files, so a path that is not there is decoded once.

@@ -72,7 +72,11 @@ impl WebDav {
 #[async_trait]
 impl Provider for WebDav {
     async fn identity(&self, path: &TargetPath) -> Result<String> {
-        Ok(super::identity_by_path(&self.settings, &self.store, path).await)
+        Ok(super::identity_by_path(&self.settings, path))
+    }
+
+    async fn listed(&self, path: &TargetPath) -> Option<Entry> {
+        self.store.current().await.get(path).cloned()
     }
 
     async fn link(&self, path: &TargetPath) -> Result<DownloadLink> {

@@ -109,7 +109,7 @@ impl Storage {
             return Ok(folder.open(path).await?);
         };
         let address = folder.path.join(path.as_path());
-        let preloaded = self.preloads.find(confinement, path, &address);
+        let preloaded = self.preloads.find(confinement, path, &address).await;
         if let Some(preloaded) = &preloaded
             && preloaded.has(options.first)
         {

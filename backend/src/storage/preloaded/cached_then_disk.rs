@@ -74,7 +74,7 @@ impl ByteSource for CachedThenDisk {
             let PreloadedFile { cached, rule, address, .. } = &*self.preloaded;
             cached.touch();
             // A file without pins was only warmed, and playing it earns it a place.
-            if range.start == 0 && cached.pinned().is_none() {
+            if range.start == 0 && !cached.has_pins() {
                 rule.events.push(address, FileEvent::Played);
             }
         }

@@ -61,6 +61,7 @@ pub async fn has_same_bytes(cached: &CachedParts, file: &Arc<DiskFile>) -> Resul
     if info.changed == file.changed {
         return Ok(true);
     }
+    cached.wait_for_slow_disk().await;
     let Some(present) = cached.present_if_whole() else { return Ok(false) };
     for span in present {
         let mut offset = span.start;
@@ -73,6 +74,7 @@ pub async fn has_same_bytes(cached: &CachedParts, file: &Arc<DiskFile>) -> Resul
                     Some(Part::Bytes(own)) if on_disk.split_to(own.len()) == own => {
                         offset += own.len() as u64
                     }
+                    None if cached.wait_for_slow_disk().await => {}
                     _ => return Ok(false),
                 }
             }

@@ -120,14 +120,16 @@ impl Rules {
     }
 
     /// The file at `address`, if parts of it are cached and may be served through this folder.
-    pub(in crate::storage) fn find(
+    pub(in crate::storage) async fn find(
         &self,
         confinement: &Confinement,
         path: &TargetPath,
         address: &Path,
     ) -> Option<Arc<PreloadedFile>> {
         let rule = self.owner(address)?.clone();
-        let cached = self.cache.cached(film_id(address))?;
+        let id = film_id(address);
+        self.cache.load(id).await;
+        let cached = self.cache.cached(id)?;
         if !confinement.admits(&*cached.info()?) {
             return None;
         }
