@@ -21,9 +21,10 @@ use crate::access::Access;
 use crate::answers::{self, Editor};
 use crate::backends::Backends;
 use crate::grants::Grants;
+use crate::observer::{Device, Observer};
 use crate::play::{Decision, Links, Playback, Viewings};
 use crate::refusal::Refusal;
-use crate::request::{self, Client, Form, Route};
+use crate::request::{self, Activity, Client, Form, Route};
 use crate::server::MediaServer;
 
 const NOT_IN_QUERY: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>');
@@ -34,6 +35,7 @@ pub struct Gate {
     backends: Arc<Backends>,
     playback: Playback,
     editor: Editor,
+    observer: Observer,
     monitor: Arc<Monitor>,
     redirects: Counter,
     background: DropGuard,
@@ -51,12 +53,14 @@ impl Gate {
         let server = MediaServer::start(settings, monitor.clone(), background.token())?;
         let earlier_backends = earlier.map(|earlier| &*earlier.backends);
         let backends = Backends::start(settings, monitor.clone(), earlier_backends, background.token())?;
-        let grants = Arc::new(Grants::new(settings, store.clone()));
+        let earlier_access = earlier.map(|earlier| &earlier.playback.access);
+        let access = Access::new(settings, server.clone(), store.clone(), earlier_access);
+        let grants = Arc::new(Grants::new(settings, store.clone(), access.clone()));
         let playback = Playback {
             settings: settings.frontend.clone(),
             server: server.clone(),
             grants: grants.clone(),
-            access: Access::new(settings, server.clone(), earlier.map(|earlier| &earlier.playback.access)),
+            access: access.clone(),
             links: Arc::new(Links::new(settings, backends.clone(), store.clone())),
             viewings: match earlier {
                 Some(earlier) => earlier.playback.viewings.clone(),
@@ -65,7 +69,8 @@ impl Gate {
         };
         Ok(Self {
             trusted_proxies: settings.server.trusted_proxies.clone(),
-            editor: Editor::new(settings, server.clone(), grants),
+            editor: Editor::new(settings, server.clone(), grants.clone()),
+            observer: Observer { server: server.clone(), access, grants },
             server,
             backends,
             playback,
@@ -120,7 +125,33 @@ impl Gate {
         response
     }
 
+    /// Passes a request on, and lets the observer see it if it tells something about its device.
     async fn pass(
+        &self,
+        route: Route,
+        request: Parts,
+        body: Incoming,
+        client: &Client,
+    ) -> Result<Response, Refusal> {
+        let activity = Activity::of(&request.method, request.uri.path(), route);
+        let device = activity.and_then(|_| Device::of(&request, client));
+        match (activity, device) {
+            (Some(Activity::SignIn), _) => {
+                Box::pin(self.observer.pass_sign_in(request, Body::Relayed(body), client)).await
+            }
+            (Some(Activity::Report(item)), Some(device)) => {
+                Box::pin(self.observer.pass_report(&device, item, request, Body::Relayed(body), client)).await
+            }
+            (Some(activity), Some(device)) => {
+                let response = Box::pin(self.forward(route, request, body, client)).await?;
+                Box::pin(self.observer.note(&device, activity, response.status())).await;
+                Ok(response)
+            }
+            _ => self.forward(route, request, body, client).await,
+        }
+    }
+
+    async fn forward(
         &self,
         route: Route,
         mut request: Parts,

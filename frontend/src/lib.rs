@@ -2,6 +2,7 @@
 //!
 //! `gate` sends a request for media to `play`, which asks `access` who may have it and `locate` where it is.
 //! Other requests go to the media server through `server`. `answers` edits the responses that list media sources.
+//! `observer` learns from them what `grants` needs to admit a player that sends no token.
 
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
@@ -11,6 +12,7 @@ mod backends;
 mod gate;
 mod grants;
 mod locate;
+mod observer;
 mod play;
 mod prepared;
 mod refusal;

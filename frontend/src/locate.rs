@@ -21,16 +21,39 @@ pub struct Locator<'a> {
 }
 
 impl Locator<'_> {
+    /// The likeliest of [`Self::alternatives`].
     pub fn locate(&self, media: &Media) -> Destination {
+        self.alternatives(media).swap_remove(0)
+    }
+
+    /// Where the media may be, the likeliest first. There is at least one. A later one counts only if the
+    /// backend has no such file as the earlier.
+    pub fn alternatives(&self, media: &Media) -> Vec<Destination> {
         let path = media.source_path();
-        match strm::parse_reported(path) {
+        let only = match strm::parse_reported(path) {
+            _ if media.source.is_playlist() => Destination::MediaServer(PassReason::Playlist),
             Ok(StrmTarget::Remote(remote)) => self.locate_url(*remote, media),
-            Ok(StrmTarget::Local(path)) => self.locate_path(&path, media),
+            Ok(StrmTarget::Local(path)) => return self.locate_spellings(&path, media),
             // `smb://` and similar paths can be mapped.
-            Ok(StrmTarget::Foreign) if !shared::remote::is_http(path) => self.locate_path(path, media),
+            Ok(StrmTarget::Foreign) if !shared::remote::is_http(path) => {
+                return self.locate_spellings(path, media);
+            }
             Ok(StrmTarget::Foreign) => Destination::MediaServer(PassReason::Playlist),
             Err(error) => Destination::MediaServer(PassReason::InvalidPath(error)),
-        }
+        };
+        vec![only]
+    }
+
+    /// The `.strm` file itself, for the backend to read.
+    pub fn locate_strm_file(&self, media: &Media) -> Option<Destination> {
+        let path = media.item_path.as_deref().filter(|path| media_type::is_strm(path))?;
+        Some(self.locate_path(path)).filter(|found| matches!(found, Destination::Backend { .. }))
+    }
+
+    /// Whether the media server itself would get it from one of our backends.
+    pub fn is_library_link(&self, media: &Media) -> bool {
+        let target = strm::parse_reported(media.source_path());
+        matches!(target, Ok(StrmTarget::Remote(remote)) if self.keys.library_link(&remote).is_some())
     }
 
     pub fn locate_clip(&self, clip: TargetPath) -> Destination {
@@ -38,11 +61,21 @@ impl Locator<'_> {
         self.rank_nodes(clip.as_bytes(), name, |_| Some((0, Target::Path(clip.clone()))))
     }
 
-    fn locate_path(&self, path: &str, media: &Media) -> Destination {
-        // Only a path from a strm file can be percent-encoded.
-        let spellings = if media.is_strm() { text::spellings(path).collect() } else { vec![path.into()] };
-        let target =
-            |node: &Node| spellings.iter().find_map(|path| self.settings.map_path(&node.entry, path));
+    fn locate_spellings(&self, path: &str, media: &Media) -> Vec<Destination> {
+        // Only a path from within a strm file can be percent-encoded.
+        if !media.is_strm() || media.item_path.as_deref() == Some(path) {
+            return vec![self.locate_path(path)];
+        }
+        let mut found: Vec<_> = text::spellings(path).map(|path| self.locate_path(&path)).collect();
+        let is_mapped = |destination: &Destination| matches!(destination, Destination::Backend { .. });
+        if found.iter().any(is_mapped) {
+            found.retain(is_mapped);
+        }
+        found
+    }
+
+    fn locate_path(&self, path: &str) -> Destination {
+        let target = |node: &Node| self.settings.map_path(&node.entry, path);
         let name =
             self.nodes.iter().find_map(|node| target(node)).unwrap_or_default().file_name().into_owned();
         self.rank_nodes(path.as_bytes(), name, |node| {
@@ -65,6 +98,13 @@ impl Locator<'_> {
                 });
             }
             None => (with_required_headers(remote, media), None),
+        };
+        let remote = match self.settings.map_url(remote) {
+            Target::Remote(remote) => *remote,
+            Target::Path(path) => {
+                let name = media_name(media, media_type::extension(&path.file_name()).as_deref());
+                return self.rank_nodes(path.as_bytes(), name, |_| Some((0, Target::Path(path.clone()))));
+            }
         };
         // Another installation's library link never expires, so it is not handed out.
         let can_be_shown = !remote.needs_headers() && Unverified::find(remote.url.path()).is_none();

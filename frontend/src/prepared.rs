@@ -56,6 +56,10 @@ pub enum PassReason {
     PiliPiliStrm,
     #[error("a PiliPili backend cannot name a download")]
     PiliPiliDownload,
+    #[error("its link would be too long for ffmpeg")]
+    LongLink,
+    #[error("the backend cannot get the file that its strm names")]
+    BackendFailed,
 }
 
 impl Prepared {

@@ -7,7 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::str::FromStr;
 
+use percent_encoding::percent_decode_str;
 use unicode_normalization::UnicodeNormalization;
+
+use crate::remote::RemoteUrl;
 
 const MAX_PATH_BYTES: usize = 4096;
 
@@ -181,6 +184,21 @@ impl ServerPrefix {
         let below =
             root.segments(&self.0).all(|wanted| rest.next().is_some_and(|got| root.same_name(wanted, got)));
         below.then(|| TargetPath::new(rest.collect::<Vec<_>>().join("/")).ok())?
+    }
+
+    /// If this is an http(s) URL, the path of `remote` below it, still percent-encoded. Either may be written
+    /// raw or encoded, and with or without its default port.
+    pub fn strip_url(&self, remote: &RemoteUrl) -> Option<String> {
+        let prefix = RemoteUrl::parse(&self.0).ok()?.url;
+        if prefix.origin() != remote.url.origin() {
+            return None;
+        }
+        let decode = |name| percent_decode_str(name).decode_utf8_lossy();
+        let mut rest = Root::Unix.segments(remote.url.path());
+        let is_below = Root::Unix
+            .segments(prefix.path())
+            .all(|wanted| rest.next().is_some_and(|got| Root::Unix.same_name(&decode(wanted), &decode(got))));
+        is_below.then(|| rest.collect::<Vec<_>>().join("/"))
     }
 }
 

@@ -117,6 +117,23 @@ fn downloads_playback_info_and_item_answers_go_to_the_frontend() {
 }
 
 #[test]
+fn whatever_is_evidence_for_a_grant_goes_to_the_frontend() {
+    let recorded = Recorded::start();
+    let targets = [
+        "/Users/AuthenticateByName",
+        "/emby/users/1/authenticate",
+        "/Users/AuthenticateWithQuickConnect",
+        "/Sessions/Capabilities/Full",
+        "/Sessions/Playing/Progress",
+        "/Sessions/Logout",
+        "/Users/1/PlayingItems/12/Progress",
+        "/PlayingItems/12",
+        "/Items/12",
+    ];
+    recorded.assert_arrive_unchanged(&recorded.frontend, &targets);
+}
+
+#[test]
 fn the_rest_goes_to_the_media_server() {
     let recorded = Recorded::start();
     let targets = [

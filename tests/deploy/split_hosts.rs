@@ -101,7 +101,12 @@ async fn a_link_with_a_very_long_path_fits_through_both_sites() {
     let (catalogue, content) = (Catalogue::new(Flavour::Emby49), Content::seeded(1, 1000));
     let hosts = Hosts::start(&catalogue);
     let name = vec!["片".repeat(80); 16].join("/") + ".mkv";
-    let url = hosts.media.url() + &catalogue.stream_path(&catalogue.add(&name, &content));
-    let link = location(&client().get(url).send().await.unwrap());
-    content.assert_whole(&client().get(link).send().await.unwrap().bytes().await.unwrap());
+    let stream = catalogue.stream_path(&catalogue.add(&name, &content));
+    // ffmpeg must be able to follow a stream's link. That of a file is never shortened.
+    let file = stream.replace("/Videos/", "/Items/").replace("/stream?", "/File?");
+    for (path, is_short) in [(stream, true), (file, false)] {
+        let link = location(&client().get(hosts.media.url() + &path).send().await.unwrap());
+        assert_eq!(link.len() < 4000, is_short, "{path}");
+        content.assert_whole(&client().get(link).send().await.unwrap().bytes().await.unwrap());
+    }
 }

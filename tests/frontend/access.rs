@@ -41,7 +41,7 @@ async fn strangers_and_barred_users_are_refused_with_a_warm_cache() {
             (User { token: String::new(), ..rig.alice.clone() }, &[401][..]),
             (User { token: "0".repeat(32), ..rig.alice.clone() }, &[401]),
             (user("hidden", Policy::hiding(DEFAULT_LIBRARY)), &[404]),
-            (user("barred", Policy { playback: false, ..Policy::default() }), &[403]),
+            (user("barred", Policy { playback: false, download: false, ..Policy::default() }), &[403]),
             (user("late", Policy { outside_schedule: true, ..Policy::default() }), &[403]),
             (user("disabled", Policy { disabled: true, ..Policy::default() }), &[401, 403]),
         ];

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use serde_json::{Value, json};
 use standin::harness::{Redis, client, eventually};
-use standin::media_server::{Added, Flavour, Item, Policy, User};
+use standin::media_server::{Added, Flavour, Item, Policy, User, authorization};
 
 use crate::rig::{Rig, json_of, keys, link, refusal, send, target};
 
 const TV: &str = "203.0.113.9";
+const ELSEWHERE: &str = "203.0.113.10";
 
 /// The play session of a PlaybackInfo from the TV's address.
 async fn negotiate(rig: &Rig, user: &User, item: &Added) -> String {
@@ -17,6 +19,12 @@ async fn negotiate(rig: &Rig, user: &User, item: &Added) -> String {
 
 async fn from(rig: &Rig, address: &str, path: &str) -> reqwest::Response {
     send(rig.request(path).header("x-forwarded-for", address)).await
+}
+
+async fn post(rig: &Rig, user: &User, path: &str, body: &Value) {
+    let request =
+        client().post(rig.frontend.url() + path).header("authorization", authorization(&user.token));
+    assert_eq!(send(request.header("x-forwarded-for", TV).json(body)).await.status(), 204);
 }
 
 #[tokio::test]
@@ -29,11 +37,14 @@ async fn a_grant_admits_one_client_to_one_item() {
         let in_session = format!("{stream}&playSessionId={session}");
         for path in [&stream, &in_session] {
             assert_eq!(link(&from(&rig, TV, path).await).claims.viewer, keys().viewer_id(&rig.alice.id));
-            assert_eq!(refusal(&from(&rig, "203.0.113.10", path).await), 401);
+        }
+        assert_eq!(target(&from(&rig, ELSEWHERE, &in_session).await), "Film.mkv");
+        for path in [&stream, &format!("{stream}&playSessionId=guessed")] {
+            assert_eq!(refusal(&from(&rig, ELSEWHERE, path).await), 401);
         }
         for path in [
             other.stream_path(),
-            format!("{stream}&playSessionId=guessed"),
+            other.stream_path().replace("/Videos/", "/Audio/"),
             format!("{stream}&ApiKey=wrong"),
             format!("/Items/{}/Download", rig.film.id),
         ] {
@@ -119,7 +130,67 @@ async fn frontends_share_grants_through_redis_which_never_sees_the_token() {
         send(request.header("x-forwarded-for", TV)).await.status() == 302
     })
     .await;
-    let stored: String =
-        redis.cli(&["KEYS", "*"]).lines().map(|key| redis.cli(&["GET", key]) + key).collect();
+    let read = |key: &str| match key.contains(":set:") {
+        true => redis.cli(&["ZRANGE", key, "0", "-1"]),
+        false => redis.cli(&["GET", key]),
+    };
+    let stored: String = redis.cli(&["KEYS", "*"]).lines().map(|key| read(key) + key).collect();
     assert!(stored.contains("grant") && !stored.contains(&rig.alice.token), "{stored}");
+}
+
+#[tokio::test]
+async fn a_sign_out_closes_its_grants_at_once_and_leaves_a_housemates_open() {
+    let redis = Redis::start();
+    for more in [String::new(), format!("Redis: {{ url: '{}' }}", redis.url())] {
+        let rig = Rig::with(Flavour::Jellyfin12, &more);
+        let (stream, bob) = (rig.film.stream_path(), rig.server.add_user("bob"));
+        let viewer = async || link(&from(&rig, TV, &stream).await).claims.viewer;
+        for user in [&rig.alice, &bob] {
+            negotiate(&rig, user, &rig.film).await;
+            assert_eq!(viewer().await, keys().viewer_id(&user.id));
+        }
+        post(&rig, &bob, "/Sessions/Logout", &json!({})).await;
+        assert_eq!(viewer().await, keys().viewer_id(&rig.alice.id));
+        post(&rig, &rig.alice, "/Sessions/Logout", &json!({})).await;
+        assert_eq!(refusal(&from(&rig, TV, &stream).await), 401);
+    }
+}
+
+#[tokio::test]
+async fn a_rule_against_a_housemate_does_not_stop_the_film() {
+    let rig = Rig::with(Flavour::Jellyfin12, "Frontend: { rules: [{ users: [bob], action: refuse }] }");
+    let (stream, bob) = (rig.film.stream_path(), rig.server.add_user("bob"));
+    negotiate(&rig, &bob, &rig.film).await;
+    assert_eq!(refusal(&from(&rig, TV, &stream).await), 403);
+    for user in [&rig.alice, &bob] {
+        negotiate(&rig, user, &rig.film).await;
+    }
+    assert_eq!(link(&from(&rig, TV, &stream).await).claims.viewer, keys().viewer_id(&rig.alice.id));
+}
+
+#[tokio::test]
+async fn a_report_of_any_size_arrives_whole_and_its_own_play_session_opens_nothing() {
+    let rig = Rig::start(Flavour::Jellyfin12);
+    for (queue_bytes, is_read) in [(0, true), (200_000, true), (1_500_000, false)] {
+        let film = rig.server.add(Item::movie("/media/Other.mkv"));
+        let report =
+            json!({"queue": "x".repeat(queue_bytes), "itemId": film.dashed_id(), "playSessionId": "1"});
+        post(&rig, &rig.alice, "/Sessions/Playing/Progress", &report).await;
+        assert_eq!(rig.server.requests_to("/Progress").pop().unwrap().body_len, report.to_string().len());
+        let stream = film.stream_path() + "&PlaySessionId=1";
+        assert_eq!(from(&rig, TV, &stream).await.status(), if is_read { 302 } else { 401 });
+        assert_eq!(refusal(&from(&rig, ELSEWHERE, &stream).await), 401);
+    }
+}
+
+#[tokio::test]
+async fn a_grant_in_the_first_format_still_admits_its_player() {
+    // Version 0.1.0 wrote this key for the item with the number 12, at the TV's address.
+    const KEY: &str = "reelgate:v1:value:grant:v1:held:e5a9298606184229ce1d0a2e0e7793ca";
+    let redis = Redis::start();
+    let rig = Rig::with(Flavour::Jellyfin12, &format!("Redis: {{ url: '{}' }}", redis.url()));
+    let stream = rig.server.add(Item::movie("/media/Old.mkv").id(12)).stream_path();
+    redis.cli(&["SET", KEY, &keys().seal(&rig.alice.token)]);
+    eventually("the TV is admitted", async || from(&rig, TV, &stream).await.status() == 302).await;
+    assert_eq!(refusal(&from(&rig, ELSEWHERE, &stream).await), 401);
 }

@@ -154,7 +154,9 @@ async fn audio_is_redirected_where_the_original_is_certain() {
         );
         assert_eq!(served(&ask("Container=mp3").await), "transcode");
         assert_eq!(served(&ask("Container=flac&MaxStreamingBitrate=1000").await), "transcode");
-        assert_eq!(served(&ask("Container=flac&MaxAudioChannels=6").await), "original");
+        assert_eq!(target(&ask("Container=flac&MaxAudioChannels=6").await), "Song.flac");
+        let beyond_limit = if flavour.is_emby() { "original" } else { "transcode" };
+        assert_eq!(served(&ask("Container=flac&MaxAudioChannels=1").await), beyond_limit);
     }
 }
 

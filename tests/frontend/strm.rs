@@ -3,11 +3,11 @@
 use shared::link::{Claims, Purpose, Target};
 use shared::remote::RemoteUrl;
 use standin::Content;
-use standin::harness::{header, location};
+use standin::harness::{Launch, SECRET, eventually, header, location};
 use standin::media_server::{Flavour, Item};
 use standin::upstream::Upstream;
 
-use crate::rig::{Rig, follow, keys, link, refusal, served, target};
+use crate::rig::{BINARY, Rig, follow, keys, link, refusal, send, served, target};
 
 #[tokio::test]
 async fn a_url_is_sealed_in_the_link_and_the_viewer_sees_only_the_backend() {
@@ -116,9 +116,98 @@ async fn jellyfin_is_never_left_to_redirect_to_a_strms_url() {
         async |query: &str| rig.get_as(&rig.alice, &format!("/Audio/{}/universal?{query}", song.id)).await;
     let wrapped = "EnableRedirection%3Dtrue%26EnableRemoteMedia%3Dtrue";
     for query in ["EnableRedirection=true&EnableRemoteMedia=true", wrapped] {
-        assert_eq!(served(&ask(query).await), "original", "{query}");
+        // With no `Container`, Jellyfin has no format that it may send as it is.
+        assert_eq!(served(&ask(query).await), "transcode", "{query}");
     }
     for query in [format!("EnableRemoteMedia=true&{wrapped}"), wrapped.replace('%', "%25")] {
         assert_eq!(refusal(&ask(&query).await), 400, "{query}");
     }
+}
+
+#[tokio::test]
+async fn a_strm_that_the_backend_cannot_get_is_left_to_the_server() {
+    let rig = Rig::start(Flavour::Emby49);
+    let (_backend, provider) = (rig.start_backend(), Upstream::start());
+    for text in [
+        provider.put("/watch/1", "#EXTM3U\n#EXTINF:3,\n0.ts\n"),
+        provider.redirect("/dl/e1.mkv", &provider.url_of("/watch/1")),
+        provider.url_of("/only/for/the/server.mkv"),
+        "/media/only/on/the/server.mkv".to_owned(),
+    ] {
+        let strm = rig.server.add(Item::strm("/lib/a.strm", &text));
+        eventually("the backend has tried it", async || rig.play(&strm).await.status() == 200).await;
+        assert_eq!(served(&rig.play(&strm).await), "original", "{text}");
+    }
+    rig.frontend.wait_for_log("the backend cannot get the file that its strm names");
+}
+
+#[tokio::test]
+async fn a_strm_is_tried_once_however_often_its_player_seeks() {
+    let rig = Rig::start(Flavour::Emby49);
+    let backend = Upstream::start();
+    backend.intercept(|_| Some(Default::default()));
+    rig.reload(&format!("Backend: {{ url: '{}' }}\nFrontend: {{ lookupLifetime: 0 }}", backend.url()));
+    let strm = rig.server.add(Item::strm("/lib/a.strm", backend.url_of("/a.mkv")));
+    for (number, range) in ["bytes=0-", "bytes=500-", "bytes=0-"].into_iter().enumerate() {
+        let path = format!("{}&PlaySessionId={number}", rig.server.stream_path(&strm, &rig.alice));
+        assert_eq!(link(&send(rig.request(&path).header("range", range)).await).name, "a.mkv");
+    }
+    assert_eq!(backend.requests_to("/v1/play.").len(), 1);
+}
+
+/// A URL of this many bytes that does not compress well.
+fn long_url(start: &str, bytes: usize) -> String {
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut url = format!("{start}?signature=");
+    url.extend((url.len()..bytes).map(|_| random.alphanumeric()));
+    url
+}
+
+#[tokio::test]
+async fn a_backend_that_reads_no_compressed_link_gets_the_strm_file_or_nothing() {
+    let (rig, backend) = (Rig::start(Flavour::Emby49), Upstream::start());
+    backend.intercept(|request| {
+        let is_compressed = request.path.rsplit('/').nth(2).is_some_and(|target| target.starts_with('z'));
+        let status = if is_compressed { 401 } else { 200 };
+        Some(http::Response::builder().status(status).body(Default::default()).unwrap())
+    });
+    rig.reload(&format!("Backend: {{ url: '{}', storageBasePath: /media }}", backend.url()));
+    let url = long_url(&backend.url_of("/a.mkv"), 3000);
+    assert_eq!(target(&rig.play(&rig.server.add(Item::strm("/media/a.strm", &url))).await), "a.strm");
+    assert_eq!(served(&rig.play(&rig.server.add(Item::strm("/lib/a.strm", &url))).await), "original");
+}
+
+#[tokio::test]
+async fn a_path_map_leads_from_a_url_to_a_folder_or_to_another_url() {
+    let (old, new) = (Upstream::start(), Upstream::start());
+    let (old_url, new_url) = (old.url(), new.url());
+    let map = format!(
+        "Frontend: {{ pathMap: [{{ from: '{old_url}/d/', to: '{new_url}/dav' }}, {{ from: '{old_url}/d/海 1', to: sea }}] }}"
+    );
+    let rig = Rig::with(Flavour::Jellyfin12, &map);
+    let cases = [
+        ("/d/a%20b.mkv?sign=x|user-agent=Box", format!("{new_url}/dav/a%20b.mkv?sign=x|user-agent=Box")),
+        ("/d/%E6%B5%B7%201/a%2Bb.mkv?sign=x", "sea/a+b.mkv".to_owned()),
+        ("/d/海 1/..%2F..%2Fa.mkv", format!("{old_url}/d/%E6%B5%B7%201/..%2F..%2Fa.mkv")),
+        ("/dav/a.mkv", format!("{old_url}/dav/a.mkv")),
+    ];
+    for (path, mapped) in cases {
+        let strm = rig.server.add(Item::strm("/lib/a.strm", format!("{old_url}{path}")));
+        assert_eq!(target(&rig.play(&strm).await), mapped);
+    }
+
+    // A backend that reads the strm file itself maps it in the same way.
+    let settings = format!("Encipher: {SECRET}\nStorageBasePath: $DIR\n{map}");
+    let backend = Launch::new(BINARY, "backend").settings(settings).port(&rig.backend_port).start();
+    let content = Content::seeded(1, 1000);
+    content.write_to(backend.dir().join("sea/e1.mkv"));
+    new.put("/dav/e2.mkv", content.clone());
+    for (name, path) in [("e1.strm", "/d/海 1/e1.mkv"), ("e2.strm", "/d/e2.mkv")] {
+        let text = format!("{old_url}{path}");
+        std::fs::write(backend.dir().join(name), &text).unwrap();
+        let strm = rig.server.add(Item::strm(format!("/media/{name}"), text).unresolved());
+        let response = rig.get_as(&rig.alice, &format!("/Items/{}/File", strm.id)).await;
+        content.assert_whole(&follow(&response).await.bytes().await.unwrap());
+    }
+    assert_eq!(old.request_count(), 0);
 }

@@ -190,6 +190,23 @@ fn an_encoded_path_in_a_strm_is_mapped_after_decoding() {
 }
 
 #[test]
+fn a_strm_is_followed_through_a_mapped_url_or_an_encoded_path() {
+    let old_host = Upstream::start();
+    let from = old_host.url_of("/d").replace("://", "://me:hunter2@");
+    for is_url in [true, false] {
+        let site = Site::new();
+        Content::seeded(1, SHORT).write_to(format!("{}/a b.mkv", site.root()));
+        let folder = if is_url { &from } else { site.root() };
+        site.server.add(Item::strm("/lib/a.strm", format!("{folder}/a%20b.mkv")));
+        let map = format!("Frontend: {{ pathMap: [{{ from: '{from}' }}, {{ from: '{}' }}] }}", site.root());
+        let printed = check(&(site.settings() + &map), &[]).success().stdout;
+        assert_has(&printed, &["a b.mkv (97.7 KiB) streams from"]);
+        assert_lacks(&printed, &["hunter2"]);
+    }
+    assert_eq!(old_host.request_count(), 0);
+}
+
+#[test]
 fn a_strm_that_holds_a_playlist_is_left_to_the_media_server() {
     for is_resolved in [true, false] {
         let site = Site::new();

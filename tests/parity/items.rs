@@ -197,6 +197,11 @@ async fn an_api_key_plays_a_second_version() {
         let second = site.version(&site.film("Two.mkv"), "Two - 720p.mkv");
         let key = User { token: site.server.api_key().to_owned(), ..site.alice.clone() };
         assert_redirected(&site, &key, &second.added.stream_path(), &second).await;
+        // On Jellyfin a version's source id is also the id of its own item.
+        if flavour == Flavour::Jellyfin12 {
+            let own_path = second.added.stream_path().replace(&second.added.id, &second.added.source_id);
+            assert_redirected(&site, &key, &own_path, &second).await;
+        }
     }
 }
 
@@ -248,18 +253,26 @@ async fn an_external_subtitle_of_a_strm_comes_from_the_servers_subtitle_route() 
 }
 
 #[tokio::test]
-async fn real_ffmpeg_plays_a_strm_whose_url_is_3000_bytes() {
+async fn real_ffmpeg_plays_a_strm_however_long_its_url_and_its_name() {
     let site = Site::start(Flavour::Emby49);
     let file = site.frontend.dir().join("Film.mkv");
     ffmpeg::make_film(&file, 2);
     let bytes = std::fs::read(&file).unwrap();
-    let url = padded(&site.provider.put("/Film.mkv", bytes.clone()));
-    let title = site.add(strm(&site, url.clone()).probed(), bytes.into());
-    let through = site.frontend.url() + &site.server.stream_path(&title.added, &site.alice);
-    for input in [url, through] {
-        assert_eq!(ffmpeg::frames_at(input, 1.0), ffmpeg::frames_at(&file, 1.0));
+    let url = site.provider.put("/Film.mkv", bytes.clone());
+    let frames = ffmpeg::frames_at(&file, 1.0);
+    assert_eq!(ffmpeg::frames_at(padded(&url, 3000), 1.0), frames);
+    let unmapped = |name: &str, url_bytes| Item::strm(format!("/lib/{name}.strm"), padded(&url, url_bytes));
+    for (item, is_redirected) in [
+        (unmapped("Film", 3000), true),
+        (unmapped(&"雾".repeat(80), 2500), true),
+        (strm(&site, padded(&url, 7000)), true),
+        (unmapped("Film", 7000), false),
+    ] {
+        let title = site.add(item.probed(), bytes.clone().into());
+        let through = site.frontend.url() + &site.server.stream_path(&title.added, &site.alice);
+        assert_eq!(ffmpeg::frames_at(through, 1.0), frames);
+        assert_eq!(site.server.requests_to("/Videos/").is_empty(), is_redirected);
     }
-    assert!(site.server.requests_to("/Videos/").is_empty());
 }
 
 #[tokio::test]

@@ -64,7 +64,7 @@ pub const SAMPLES: [Sample; 27] = [
     }),
     video("unprobed strm with a URL", Storage::StrmUrl, unprobed_strm),
     video("strm with a long URL", Storage::StrmUrl, |site| {
-        site.remote("/Signed.mkv", |url| strm(site, padded(&url)).probed())
+        site.remote("/Signed.mkv", |url| strm(site, padded(&url, 3000)).probed())
     }),
     video("strm with a path", Storage::StrmPath, |site| {
         site.file("Target.mkv", |path| strm(site, path).probed())
@@ -120,11 +120,11 @@ pub fn unprobed_strm(site: &Site) -> Title {
     site.remote("/Cloud.mkv", |url| strm(site, url))
 }
 
-/// The URL with a signature that makes it 3,000 bytes long, and that does not compress.
-pub fn padded(url: &str) -> String {
+/// The URL with a signature that makes it this long, and that does not compress.
+pub fn padded(url: &str, bytes: usize) -> String {
     let mut random = fastrand::Rng::with_seed(1);
     let mut url = format!("{url}?signature=");
-    url.extend((url.len()..3000).map(|_| random.alphanumeric()));
+    url.extend((url.len()..bytes).map(|_| random.alphanumeric()));
     url
 }
 

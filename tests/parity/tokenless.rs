@@ -123,6 +123,24 @@ async fn kodi_plays_a_song_from_its_library_days_after_the_sync() {
 }
 
 #[tokio::test]
+async fn a_silent_device_keeps_its_songs_only_where_it_was_last_seen() {
+    let site = Site::start(Flavour::Jellyfin12);
+    let song = site.file("Song.flac", Item::audio);
+    let mut device = site.sign_in(Entrance::Frontend, &site.alice).await;
+    let mut left_behind = site.device(Entrance::Frontend);
+    left_behind.move_to(device.address);
+    device.move_to(site.new_address());
+    device.announce().await;
+    let play = async |device: &Device| device.fetch_as(&song.added.stream_path(), false, false).await;
+
+    site.wait(3 * DAY).await;
+    assert_original(&play(&device).await, &song, Sender::Backend);
+    assert_refused(&play(&left_behind).await, 401);
+    site.wait(30 * DAY).await;
+    assert_refused(&play(&device).await, 401);
+}
+
+#[tokio::test]
 async fn being_signed_in_opens_no_video_and_no_hidden_song() {
     let site = Site::start(Flavour::Jellyfin12);
     let child = site.server.add_user_with("child", Policy::hiding("Adults"));

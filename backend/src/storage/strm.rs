@@ -91,7 +91,10 @@ impl Storage {
         {
             StrmTarget::Remote(remote) => {
                 let wrapped = self.settings.keyring().library_link(&remote);
-                Ok(vec![wrapped.map_or(Target::Remote(remote), |link| link.target)])
+                Ok(vec![match wrapped.map_or(Target::Remote(remote), |link| link.target) {
+                    Target::Remote(remote) => self.settings.map_url(*remote),
+                    path => path,
+                }])
             }
             StrmTarget::Local(text) => self.candidate_paths(&text, &path.parent()),
             StrmTarget::Foreign => Err(Error::new(

@@ -1,5 +1,6 @@
 //! May this viewer have this item, and which file is it? The media server decides, and the result is cached.
 
+mod library;
 mod lookups;
 mod media;
 mod policy;
@@ -12,8 +13,10 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use jiff::tz::TimeZone;
-use shared::media_server::ItemId;
+use shared::link::Keyring;
+use shared::media_server::{Flavour, ItemId};
 use shared::settings::{EmbySettings, Settings};
+use shared::store::{self, Store};
 use tokio::sync::Semaphore;
 
 pub use self::lookups::Cached;
@@ -30,6 +33,8 @@ const RECHECK_TIMEOUT: Duration = Duration::from_secs(5);
 const RECHECK_TIMEOUT_WHILE_DOWN: Duration = Duration::from_millis(500);
 /// How often such a viewer's seeks try a server that is down.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// How long the user whom a sign-in has named is remembered.
+const SIGN_IN_LIFE: Duration = Duration::from_secs(30 * 86400);
 
 /// The cache key of a viewer.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -41,7 +46,7 @@ pub struct Caller {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Intent {
     Play,
-    /// The item's own file, which needs no right to download.
+    /// The item's own file, for which the right to play or the right to download is enough.
     Fetch,
     Download,
 }
@@ -77,11 +82,18 @@ pub struct Access {
     caches: Arc<Caches>,
     life: Duration,
     zone: TimeZone,
+    keys: Arc<Keyring>,
+    store: Arc<Store>,
 }
 
 impl Access {
     /// Keeps the caches of `earlier`, if that asked the same server.
-    pub fn new(settings: &Settings, server: Arc<MediaServer>, earlier: Option<&Self>) -> Self {
+    pub fn new(
+        settings: &Settings,
+        server: Arc<MediaServer>,
+        store: Arc<Store>,
+        earlier: Option<&Self>,
+    ) -> Self {
         let caches = match earlier {
             Some(earlier) if earlier.caches.server == settings.emby => earlier.caches.clone(),
             _ => Arc::new(Caches {
@@ -91,11 +103,45 @@ impl Access {
                 running: Semaphore::new(MAX_LOOKUPS_AT_ONCE),
             }),
         };
-        Self { server, caches, life: settings.frontend.lookup_lifetime.0, zone: settings.time_zone.0.clone() }
+        let life = settings.frontend.lookup_lifetime.0;
+        Self {
+            server,
+            caches,
+            life,
+            zone: settings.time_zone.0.clone(),
+            keys: settings.keyring().into(),
+            store,
+        }
     }
 
     pub fn cached(&self, key: &AccessKey) -> Option<Arc<Cached<Permission>>> {
-        self.caches.permissions.last(key).filter(|cached| cached.is_fresh(self.life))
+        self.caches.permissions.last(key).filter(|cached| self.is_current(cached))
+    }
+
+    /// Whether it may still be used without asking the server.
+    pub fn is_current(&self, permission: &Cached<Permission>) -> bool {
+        permission.is_fresh(self.life) && !permission.value.viewer.value.is_signed_out()
+    }
+
+    /// Whether [`Self::check`] could succeed while the server is down.
+    pub fn has_allowed(&self, key: &AccessKey) -> bool {
+        self.caches.permissions.last(key).is_some()
+    }
+
+    /// Records whose token it is, so that Emby need not be asked.
+    pub async fn sign_in(&self, token: &str, user: &str) {
+        self.store.put(&user_key(token), user, SIGN_IN_LIFE).await;
+    }
+
+    /// Ends at once all that is cached for a token.
+    pub fn sign_out(&self, token: &str) {
+        for is_local in [true, false] {
+            let caller = Caller { token: token.into(), is_local };
+            if let Some(viewer) = self.caches.viewers.last(&caller) {
+                viewer.value.sign_out();
+            }
+            self.caches.viewers.forget(&caller);
+        }
     }
 
     /// Asks the server. While it is down, a viewer who was allowed this item before is still allowed.
@@ -112,13 +158,17 @@ impl Access {
             _ => Refusal::ServerDown("timed out".to_owned()),
         };
         // A viewer who has been refused any item since then is not allowed.
-        viewers.last(&key.caller).ok_or(failure)?;
+        let viewer = viewers.last(&key.caller).ok_or(failure)?;
+        policy::check_intent(&viewer.value.accounts, key.intent)?;
         earlier.extend_by(RETRY_INTERVAL);
         Ok(earlier)
     }
 
     async fn ask(&self, key: &AccessKey, client: IpAddr) -> Outcome<Permission> {
-        let outcome = self.caches.permissions.run(key, self.look_up(key, client)).await;
+        let mut outcome = self.caches.permissions.run(key, self.look_up(key, client)).await;
+        if outcome.as_ref().is_ok_and(|permission| permission.value.viewer.value.is_signed_out()) {
+            outcome = Err(Refusal::BadToken);
+        }
         if matches!(outcome, Err(Refusal::BadToken)) {
             self.caches.viewers.forget(&key.caller);
         }
@@ -134,7 +184,9 @@ impl Access {
             earlier => {
                 let identify = async {
                     let checked = Instant::now();
-                    let viewer = Viewer::identify(&api, earlier.as_ref().map(|cached| &cached.value)).await?;
+                    let known_user =
+                        self.known_user(&api, earlier.as_ref().map(|cached| &cached.value)).await;
+                    let viewer = Viewer::identify(&api, known_user.as_deref(), &self.keys).await?;
                     let now = self.zone.to_datetime(jiff::Timestamp::now());
                     for account in &viewer.accounts {
                         policy::check(account, api.flavour, caller.is_local, now)?;
@@ -144,14 +196,23 @@ impl Access {
                 self.caches.viewers.run(caller, identify).await?
             }
         };
-        let may_download =
-            viewer.value.accounts.iter().all(|account| account.policy.enable_content_downloading);
-        if key.intent == Intent::Download && !may_download {
-            return Err(Refusal::Forbidden("this user may not download"));
-        }
-        let media = Media::find(&api, &viewer.value, key).await?;
+        policy::check_intent(&viewer.value.accounts, key.intent)?;
+        let media = library::find(&api, &viewer.value, key).await?;
         // It takes the time of the viewer lookup, which is older, so that the two lifetimes do not add up.
         let checked = viewer.checked;
         Ok(Cached::new(Permission { viewer, media, prepared: ArcSwapOption::empty() }, checked))
     }
+
+    /// `earlier` is the last result for the same token, whose user cannot have changed.
+    async fn known_user(&self, api: &Api<'_>, earlier: Option<&Viewer>) -> Option<String> {
+        match earlier.and_then(Viewer::account) {
+            Some(account) => Some(account.id.clone()),
+            None if api.flavour == Flavour::Emby => self.store.get(&user_key(api.token)).await,
+            None => None,
+        }
+    }
+}
+
+fn user_key(token: &str) -> String {
+    format!("user:v1:{}", store::hashed_key(&[token]))
 }

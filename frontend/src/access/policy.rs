@@ -3,8 +3,24 @@
 use jiff::civil::{DateTime, Weekday};
 use shared::media_server::{Account, Flavour, Schedule};
 
+use super::Intent;
 use crate::refusal::Refusal;
 
+/// Whether each of `accounts` has the right for this kind of request.
+pub fn check_intent(accounts: &[Account], intent: Intent) -> Result<(), Refusal> {
+    let may_play = accounts.iter().all(|account| account.policy.enable_media_playback);
+    let may_download = accounts.iter().all(|account| account.policy.enable_content_downloading);
+    match intent {
+        Intent::Download if !may_download => Err(Refusal::Forbidden("this user may not download")),
+        Intent::Play if !may_play => Err(Refusal::Forbidden("this user may not play media")),
+        Intent::Fetch if !may_play && !may_download => {
+            Err(Refusal::Forbidden("this user may not play media"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether the user may use the server at all, from this place and at this time.
 pub fn check(account: &Account, flavour: Flavour, is_local: bool, now: DateTime) -> Result<(), Refusal> {
     let policy = &account.policy;
     // Jellyfin applies schedules to the lookup itself, by its own clock.
@@ -12,8 +28,6 @@ pub fn check(account: &Account, flavour: Flavour, is_local: bool, now: DateTime)
         flavour == Flavour::Emby && !policy.is_administrator && !policy.access_schedules.is_empty();
     let reason = if policy.is_disabled {
         "this user is disabled"
-    } else if !policy.enable_media_playback {
-        "this user may not play media"
     } else if !policy.enable_remote_access && !is_local {
         "this user may not play from outside the local network"
     } else if is_scheduled && !policy.access_schedules.iter().any(|schedule| allows(schedule, now)) {

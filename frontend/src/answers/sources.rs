@@ -64,6 +64,7 @@ impl SingleFile {
         let (is_url, name) = match target {
             _ if source.is_live() || source.is_disc_folder() => return None,
             // Players need a playlist's own address to find its parts.
+            Ok(StrmTarget::Remote(_)) if source.is_playlist() => return None,
             Ok(StrmTarget::Foreign) if !path.starts_with("smb:") => return None,
             Ok(StrmTarget::Remote(remote)) => (true, remote.file_name()),
             Ok(_) => (false, Some(path.to_owned())),

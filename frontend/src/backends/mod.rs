@@ -28,6 +28,8 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A strm file may lie on a disk that has to spin up.
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+/// The backend itself gives up on a provider sooner.
+const TRIAL_TIMEOUT: Duration = Duration::from_secs(70);
 
 pub type Nodes = Arc<Vec<Arc<Node>>>;
 
@@ -118,6 +120,12 @@ impl Backends {
             StatusCode::UNSUPPORTED_MEDIA_TYPE => Some(Inspection::Unsupported),
             _ => None,
         }
+    }
+
+    /// The status of a HEAD request for a link. `None` if the backend does not answer.
+    pub async fn try_link(&self, node: &Node, link: String) -> Option<StatusCode> {
+        let response = self.client_for(node).head(link).timeout(TRIAL_TIMEOUT).send().await;
+        response.ok().map(|response| response.status())
     }
 
     /// Follows a `Warm` link.

@@ -70,7 +70,7 @@ impl Node {
         self.entry.clients.is_empty() || self.entry.clients.contains(client)
     }
 
-    pub(super) fn is_up(&self) -> bool {
+    pub fn is_up(&self) -> bool {
         self.is_up.load(Ordering::Relaxed)
     }
 

@@ -5,6 +5,8 @@
 
 mod links;
 mod next_episode;
+mod resolve;
+mod trials;
 mod universal;
 mod viewings;
 
@@ -19,17 +21,18 @@ use shared::{media_type, store};
 
 pub use self::links::Links;
 pub use self::viewings::Viewings;
-use crate::access::{Access, AccessKey, Caller, Intent, Media, Permission, rules};
+use crate::access::{Access, AccessKey, Cached, Caller, Intent, Media, Permission, rules};
 use crate::backends::pick;
-use crate::grants::{Grant, Grants};
+use crate::grants::{Grants, TokenlessRequest};
 use crate::prepared::{Destination, Prepared};
 use crate::refusal::Refusal;
 use crate::request::{self, Client, Form, MediaRoute, Query};
 use crate::server::MediaServer;
 use crate::special::VideoRequest;
 
-/// For a token, a source id and a play session id. Real ones have about 32.
+/// For a source id and a play session id. Real ones have about 32.
 const MAX_ID_BYTES: usize = 256;
+const REFUSED_BY_RULE: Refusal = Refusal::Forbidden("a rule of this server refuses this request");
 
 pub enum Decision {
     Redirect { location: HeaderValue, is_clip: bool },
@@ -54,13 +57,17 @@ impl PlayRequest<'_> {
         store::hashed_key(&[&caller.token, &item.to_string(), source, self.session.unwrap_or_default()])
     }
 
-    fn to_video_request(&self, permission: &Permission) -> VideoRequest {
+    fn is_from_start(&self) -> bool {
         let range = self.request.headers.get(header::RANGE).and_then(|range| range.to_str().ok());
         let bounds = range.and_then(|range| range.split_once('=')?.1.split_once('-'));
+        bounds.is_none_or(|(first, _)| first.trim().parse() == Ok(0u64))
+    }
+
+    fn to_video_request(&self, permission: &Permission) -> VideoRequest {
         VideoRequest {
             viewing: self.viewing_key(),
             has_session: self.session.is_some(),
-            is_from_start: bounds.is_none_or(|(first, _)| first.trim().parse() == Ok(0u64)),
+            is_from_start: self.is_from_start(),
             is_missing: permission.media.is_none(),
         }
     }
@@ -95,56 +102,28 @@ impl Playback {
             return Err(Refusal::WrongMethod);
         }
         check_ids(&query)?;
-        let intent = match route.form {
-            Form::Download => Intent::Download,
-            Form::File => Intent::Fetch,
-            _ => Intent::Play,
-        };
-        let session = query.session.as_deref();
-        let (token, grant) = match request::find_token(&request.headers, &query) {
-            Some(token) => (token, None),
-            None if intent != Intent::Play => return Err(Refusal::NoToken),
-            None => {
-                let grant = Grant::new(route.item, session, client, request).ok_or(Refusal::NoToken)?;
-                let token = Box::pin(self.grants.token(&grant)).await.ok_or(Refusal::NoToken)?;
-                (token.into(), Some(grant))
-            }
-        };
-        if token.len() > MAX_ID_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(Refusal::BadToken);
-        }
-        let is_local = self.settings.local_networks.contains(client.address);
-        let caller = Caller { token: token.into(), is_local };
-        let source = query.source.as_deref().map(Box::from);
-        let key = AccessKey { caller, intent, item: route.item, source };
-        let cached = match self.access.cached(&key) {
-            Some(cached) => cached,
-            None => Box::pin(self.access.check(&key, client.address)).await?,
-        };
+        let (key, cached) = self.authorise(route, &query, request, client).await?;
         let permission = &cached.value;
-        if let Some(grant) = &grant {
-            Box::pin(self.grants.hold(grant, &key.caller.token)).await;
-        }
-
+        let intent = key.intent;
         let media = permission.media.as_ref();
         let was_decoded = matches!(text, Cow::Owned(_));
         let wants_original = match route.form {
             _ if query.needs_server || was_decoded => false,
             Form::Stream | Form::AnyName { .. } => query.is_static == Some(true),
-            Form::Universal => media.is_some_and(|media| universal::wants_original(&text, &media.source)),
+            Form::Universal => media.zip(self.server.last_flavour()).is_some_and(|(media, flavour)| {
+                universal::wants_original(flavour, request.uri.path(), &text, &media.source)
+            }),
             Form::Original | Form::Download | Form::File => true,
         };
         let may_redirect =
             match rules::action(&self.settings.rules, &request.headers, client.address, permission) {
-                RuleAction::Refuse => {
-                    return Err(Refusal::Forbidden("a rule of this server refuses this request"));
-                }
+                RuleAction::Refuse => return Err(REFUSED_BY_RULE),
                 // The server would answer a download with the text of the strm file.
                 RuleAction::Pass => intent != Intent::Play && media.is_some_and(Media::is_strm),
                 RuleAction::Redirect => true,
             };
         let is_watched = route.is_video && !is_background_read(request);
-        let play = PlayRequest { request, client, key, session, is_watched };
+        let play = PlayRequest { request, client, key, session: query.session.as_deref(), is_watched };
         if may_redirect
             && wants_original
             && media.is_none_or(Media::is_one_file)
@@ -157,6 +136,56 @@ impl Playback {
             check_download(Box::pin(self.server.flavour()).await?, route.item, media)?;
         }
         Ok(Decision::PassToMediaServer)
+    }
+
+    /// By the request's own token, or else by one that a grant lends it.
+    async fn authorise(
+        &self,
+        route: MediaRoute,
+        query: &Query<'_>,
+        request: &Parts,
+        client: &Client,
+    ) -> Result<(AccessKey, Arc<Cached<Permission>>), Refusal> {
+        let intent = match route.form {
+            Form::Download => Intent::Download,
+            Form::File => Intent::Fetch,
+            _ => Intent::Play,
+        };
+        let is_local = self.settings.local_networks.contains(client.address);
+        let source = query.source.as_deref();
+        if let Some(token) = request::find_token(&request.headers, query) {
+            if !request::is_plausible_token(&token) {
+                return Err(Refusal::BadToken);
+            }
+            let caller = Caller { token: token.into(), is_local };
+            let key = AccessKey { caller, intent, item: route.item, source: source.map(Box::from) };
+            let permission = match self.access.cached(&key) {
+                Some(cached) => cached,
+                None => Box::pin(self.access.check(&key, client.address)).await?,
+            };
+            return Ok((key, permission));
+        }
+        if intent != Intent::Play {
+            return Err(Refusal::NoToken);
+        }
+        let check_rules = |permission: &Permission| {
+            let action = rules::action(&self.settings.rules, &request.headers, client.address, permission);
+            if action == RuleAction::Refuse { Err(REFUSED_BY_RULE) } else { Ok(()) }
+        };
+        let tokenless = TokenlessRequest {
+            route,
+            source,
+            session: query.session.as_deref(),
+            address: client.address,
+            has_own_address: client.has_own_address(request),
+            is_local,
+            check_rules: &check_rules,
+        };
+        let loan = match self.grants.cached(&tokenless) {
+            Some(loan) => loan,
+            None => Box::pin(self.grants.borrow(&tokenless)).await?,
+        };
+        Ok((loan.key, loan.permission))
     }
 
     /// `None` if no link can be made.
@@ -192,7 +221,9 @@ impl Playback {
 fn check_download(flavour: Flavour, item: ItemId, media: &Media) -> Result<(), Refusal> {
     let is_jellyfin = flavour == Flavour::Jellyfin;
     let names_a_file = |path: &str| !path.contains("://") && !media_type::is_strm(path);
-    if media.is_strm() && (is_jellyfin || !media.source.path.as_deref().is_some_and(names_a_file)) {
+    // Where the item's own path is unknown, a URL can only have come from a strm.
+    let is_strm = media.is_strm() || media.item_path.is_none() && media.source_path().contains("://");
+    if is_strm && (is_jellyfin || !media.source.path.as_deref().is_some_and(names_a_file)) {
         return Err(Refusal::StrmText);
     }
     // Jellyfin sends the item's own file, which may be a strm, whichever version is asked for.

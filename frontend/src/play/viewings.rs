@@ -20,8 +20,8 @@ const VIEWING_IDLE_TIME: Duration = Duration::from_secs(3 * 3600);
 
 /// It is kept across reloads.
 pub struct Viewings {
-    /// By viewing key, intent, and whether a clip is played.
-    seen: moka::sync::Cache<(String, Intent, bool), ()>,
+    /// By viewing key, intent, whether a clip is played, and whether the media server sends it.
+    seen: moka::sync::Cache<(String, Intent, bool, bool), ()>,
     has_warned_of_scheme: AtomicBool,
     monitor: Arc<Monitor>,
     store: Arc<Store>,
@@ -37,7 +37,13 @@ impl Viewings {
     /// True if this request starts a new viewing on a backend.
     pub async fn record(&self, play: &PlayRequest<'_>, permission: &Permission, prepared: &Prepared) -> bool {
         let Prepared { viewer, is_clip, destination: Some(destination), .. } = prepared else { return false };
-        if !self.seen.entry((play.viewing_key(), play.key.intent, *is_clip)).or_default().is_fresh() {
+        let is_passed = matches!(destination, Destination::MediaServer(_));
+        if !self
+            .seen
+            .entry((play.viewing_key(), play.key.intent, *is_clip, is_passed))
+            .or_default()
+            .is_fresh()
+        {
             return false;
         }
         let user = permission.viewer.value.name();

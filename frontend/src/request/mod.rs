@@ -1,5 +1,6 @@
 //! Reading a player's request. Nothing here does I/O.
 
+mod activity;
 mod origin;
 mod query;
 pub mod route;
@@ -9,10 +10,11 @@ use std::borrow::Cow;
 
 use shared::media_server::{ItemId, same_source};
 
+pub use self::activity::Activity;
 pub use self::origin::{Client, own_origin};
 pub use self::query::{Query, is_wrapped, unwrap_query, values, without};
 pub use self::route::{Form, MediaRoute, Route, classify, tidy};
-pub use self::token::find_token;
+pub use self::token::{find_token, is_plausible_token};
 
 /// Replaces the four letters that some case-blind comparisons take for ASCII ones.
 fn fold(text: Cow<'_, str>) -> Cow<'_, str> {

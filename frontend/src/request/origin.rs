@@ -39,6 +39,11 @@ impl Client {
         self.address != UNKNOWN_CLIENT && (self.is_vouched_for && is_named || seems_direct && may_be_player)
     }
 
+    /// `None` where it may be a proxy's.
+    pub fn own_address(&self, request: &Parts) -> Option<IpAddr> {
+        self.has_own_address(request).then_some(self.address)
+    }
+
     /// The scheme of the URL that the player asked for, unless a proxy hides it.
     pub fn scheme(&self, request: &Parts) -> Option<&'static str> {
         match request.headers.get(FORWARDED_PROTO).filter(|_| self.is_vouched_for) {

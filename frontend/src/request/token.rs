@@ -12,6 +12,14 @@ static WITH_PAIRS: [HeaderName; 2] = [AUTHORIZATION, HeaderName::from_static("x-
 static BARE: [HeaderName; 2] =
     [HeaderName::from_static("x-emby-token"), HeaderName::from_static("x-mediabrowser-token")];
 
+/// Real ones have 32.
+const MAX_TOKEN_BYTES: usize = 256;
+
+/// Any other text is neither kept nor sent to the media server as a token.
+pub fn is_plausible_token(token: &str) -> bool {
+    token.len() <= MAX_TOKEN_BYTES && token.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
 pub fn find_token<'a>(headers: &'a HeaderMap, query: &'a Query<'_>) -> Option<Cow<'a, str>> {
     let header = |name| headers.get(name).map(http::HeaderValue::as_bytes);
     let paired = WITH_PAIRS.iter().find_map(|name| in_authorization(header(name)?));

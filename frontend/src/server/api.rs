@@ -40,7 +40,35 @@ impl<'a> Api<'a> {
         route: &str,
         absent: &[StatusCode],
     ) -> Result<Option<T>, Refusal> {
+        self.read(self.client.request(Method::GET, route, self.token), absent).await
+    }
+
+    /// As [`Self::get_unless`], from a device with this id. Emby files a session for it under the token's user.
+    pub async fn get_as_device<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        device_id: &str,
+        absent: &[StatusCode],
+    ) -> Result<Option<T>, Refusal> {
+        let version = env!("CARGO_PKG_VERSION");
+        let device = format!(
+            r#"Emby Client="Reelgate", Device="Reelgate", DeviceId="{device_id}", Version="{version}""#
+        );
         let request = self.client.request(Method::GET, route, self.token);
+        self.read(request.header("x-emby-authorization", device), absent).await
+    }
+
+    /// The server's major and minor version.
+    pub fn version(&self) -> (u32, u32) {
+        let mut numbers = self.client.version.split('.').map(|number| number.parse().unwrap_or_default());
+        (numbers.next().unwrap_or_default(), numbers.next().unwrap_or_default())
+    }
+
+    async fn read<T: DeserializeOwned>(
+        &self,
+        request: reqwest::RequestBuilder,
+        absent: &[StatusCode],
+    ) -> Result<Option<T>, Refusal> {
         match media_server::read(request.header("x-forwarded-for", self.viewer_address.to_string())).await {
             Ok(value) => Ok(Some(value)),
             Err(Error::Status(status)) if absent.contains(&status) => Ok(None),

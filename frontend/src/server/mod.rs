@@ -75,6 +75,11 @@ impl MediaServer {
         Ok(self.client().await?.flavour)
     }
 
+    /// What the last probe found, even if the server is down now.
+    pub fn last_flavour(&self) -> Option<Flavour> {
+        self.client.load().as_ref().map(|client| client.flavour)
+    }
+
     async fn url(&self) -> Arc<Url> {
         self.resolved.cancelled().await;
         self.url.load_full()

@@ -1,9 +1,12 @@
 //! A link as text: `<base>/v1/<claims>/<target>/<signature>/<name>`.
 
 use std::fmt::Write;
+use std::io::Read;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+use flate2::Compression;
+use flate2::read::{DeflateDecoder, DeflateEncoder};
 use percent_encoding::percent_decode_str;
 
 use super::keys::Key;
@@ -14,6 +17,8 @@ use crate::text;
 use crate::time::UnixTime;
 
 const VERSION: &str = "v1";
+/// More than any valid path, or URL with its headers.
+const MAX_INFLATED_BYTES: u64 = 16 * 1024;
 
 const PURPOSES: [(Purpose, &str); 5] = [
     (Purpose::Play, "play"),
@@ -33,6 +38,13 @@ pub struct EncodedTarget {
 }
 
 impl EncodedTarget {
+    fn new(target: String, name: &str) -> Self {
+        // Clients and proxies would take these for path syntax.
+        let name =
+            if matches!(name, "" | "." | "..") { "media".to_owned() } else { name.replace(['/', '\0'], "_") };
+        Self { target, escaped_name: text::escape(&name).to_string(), name }
+    }
+
     pub fn viewing(&self, viewer: &ViewerId) -> ViewingId {
         ViewingId::new(viewer, &self.target)
     }
@@ -47,10 +59,18 @@ impl Keyring {
                 format!("u{}", BASE64.encode(self.current.seal(remote.to_line().as_bytes())))
             }
         };
-        // Clients and proxies would take these for path syntax.
-        let name =
-            if matches!(name, "" | "." | "..") { "media".to_owned() } else { name.replace(['/', '\0'], "_") };
-        EncodedTarget { target, escaped_name: text::escape(&name).to_string(), name }
+        EncodedTarget::new(target, name)
+    }
+
+    /// As [`Self::encode`], but shorter for a long target. An older backend refuses such a link.
+    pub fn encode_compressed(&self, target: &Target, name: &str) -> EncodedTarget {
+        let target = match target {
+            Target::Path(path) => format!("y{}", BASE64.encode(deflate(path.as_bytes()))),
+            Target::Remote(remote) => {
+                format!("z{}", BASE64.encode(self.current.seal(&deflate(remote.to_line().as_bytes()))))
+            }
+        };
+        EncodedTarget::new(target, name)
     }
 
     /// The whole link. `base` is the backend's URL or path, with no slash at its end.
@@ -113,7 +133,7 @@ impl<'a> Unverified<'a> {
         read_claims(self.claims)
     }
 
-    /// The path that the link claims as its target. `None` for a sealed URL.
+    /// The path that the link claims as its target. `None` for a sealed URL or a compressed path.
     pub fn target_path(&self) -> Option<TargetPath> {
         read_path(self.target.strip_prefix('p')?)
     }
@@ -183,13 +203,30 @@ fn read_path(text: &str) -> Option<TargetPath> {
 }
 
 fn read_target(text: &str, key: &Key) -> Option<Target> {
-    match text.split_at_checked(1)? {
-        ("p", path) => read_path(path).map(Target::Path),
-        ("u", sealed) => {
-            let mut sealed = BASE64.decode(sealed).ok()?;
-            let line = str::from_utf8(key.unseal(&mut sealed)?).ok()?;
-            Some(Target::Remote(RemoteUrl::parse(line).ok()?.into()))
-        }
+    let (letter, encoded) = text.split_at_checked(1)?;
+    let mut bytes = BASE64.decode(encoded).ok()?;
+    let path = |bytes: &[u8]| TargetPath::new(bytes).ok().map(Target::Path);
+    let remote =
+        |line: &[u8]| Some(Target::Remote(RemoteUrl::parse(str::from_utf8(line).ok()?).ok()?.into()));
+    match letter {
+        "p" => path(&bytes),
+        "y" => path(&inflate(&bytes)?),
+        "u" => remote(key.unseal(&mut bytes)?),
+        "z" => remote(&inflate(key.unseal(&mut bytes)?)?),
         _ => None,
     }
+}
+
+fn deflate(plain: &[u8]) -> Vec<u8> {
+    let mut deflated = Vec::new();
+    DeflateEncoder::new(plain, Compression::best())
+        .read_to_end(&mut deflated)
+        .expect("memory has no read errors");
+    deflated
+}
+
+fn inflate(deflated: &[u8]) -> Option<Vec<u8>> {
+    let mut plain = Vec::new();
+    DeflateDecoder::new(deflated).take(MAX_INFLATED_BYTES).read_to_end(&mut plain).ok()?;
+    Some(plain)
 }

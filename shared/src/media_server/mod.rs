@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 pub use self::id::{ItemId, same_source};
-pub use self::model::{Account, Item, Library, List, MediaSource, Policy, Schedule};
+pub use self::model::{Account, AudioStream, Item, Library, List, MediaSource, Policy, Schedule};
 use crate::client::{self, ReplyError};
 use crate::text;
 
@@ -51,6 +51,21 @@ fn describe_status(status: StatusCode) -> String {
 struct PublicInfo {
     product_name: Option<String>,
     version: String,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Libraries {
+    Bare(Vec<Library>),
+    InEnvelope(List<Library>),
+}
+
+impl Libraries {
+    fn into_list(self) -> Vec<Library> {
+        match self {
+            Self::Bare(items) | Self::InEnvelope(List { items }) => items,
+        }
+    }
 }
 
 pub struct Client {
@@ -100,7 +115,15 @@ impl Client {
 
     /// Needs an administrator's token.
     pub async fn libraries(&self, token: &str) -> Result<Vec<Library>, Error> {
-        read(self.request(Method::GET, "/Library/VirtualFolders", token)).await
+        let ask = |route| read(self.request(Method::GET, route, token));
+        // Emby documents only the first route. The second is Jellyfin's, and that of an older Emby.
+        if self.flavour == Flavour::Emby {
+            match ask("/Library/VirtualFolders/Query").await {
+                Err(Error::Status(status)) if !matches!(status.as_u16(), 401 | 403) => {}
+                outcome => return outcome.map(Libraries::into_list),
+            }
+        }
+        ask("/Library/VirtualFolders").await.map(Libraries::into_list)
     }
 }
 
@@ -126,6 +149,10 @@ async fn send(request: RequestBuilder) -> Result<Response, Error> {
 }
 
 async fn parse<T: DeserializeOwned>(response: Response) -> Result<T, Error> {
+    // Outside a user's schedule Emby says 401, although the token is good.
+    if response.headers().get("x-application-error-code").is_some_and(|code| code == "ParentalControl") {
+        return Err(Error::Status(StatusCode::FORBIDDEN));
+    }
     if response.status() != StatusCode::OK {
         return Err(Error::Status(response.status()));
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use super::ItemId;
 use crate::{media_type, remote};
@@ -110,6 +110,27 @@ pub struct MediaSource {
     #[serde(alias = "requiresOpening")]
     requires_opening: bool,
     pub required_http_headers: Option<BTreeMap<String, String>>,
+    #[serde(rename = "Type")]
+    kind: Option<String>,
+    /// Its first audio stream, once the server has probed it.
+    #[serde(rename = "MediaStreams", deserialize_with = "first_audio_stream")]
+    pub audio: Option<AudioStream>,
+}
+
+#[derive(Debug, Default, Clone, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct AudioStream {
+    pub codec: Option<String>,
+    pub channels: Option<i64>,
+    pub sample_rate: Option<i64>,
+    pub bit_depth: Option<i64>,
+    #[serde(rename = "Type")]
+    kind: Option<String>,
+}
+
+fn first_audio_stream<'de, D: Deserializer<'de>>(list: D) -> Result<Option<AudioStream>, D::Error> {
+    let streams = Option::<Vec<AudioStream>>::deserialize(list)?;
+    Ok(streams.into_iter().flatten().find(|stream| stream.kind.as_deref() == Some("Audio")))
 }
 
 impl MediaSource {
@@ -120,6 +141,18 @@ impl MediaSource {
 
     pub fn is_live(&self) -> bool {
         self.is_infinite_stream || self.requires_opening
+    }
+
+    /// The real sources are made only when the item is played, under other ids.
+    pub fn is_placeholder(&self) -> bool {
+        self.kind.as_deref() == Some("Placeholder")
+    }
+
+    /// Whether the server's probe found a playlist, whatever the path ends in.
+    pub fn is_playlist(&self) -> bool {
+        const FORMATS: [&str; 5] = ["hls", "applehttp", "m3u8", "dash", "mpd"];
+        let mut names = self.container.iter().flat_map(|names| names.split(','));
+        names.any(|name| FORMATS.iter().any(|format| name.eq_ignore_ascii_case(format)))
     }
 
     /// A disc image is one file, and so is whatever a URL names.

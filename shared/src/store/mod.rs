@@ -5,6 +5,7 @@
 
 mod redis;
 mod revocations;
+mod sets;
 mod slots;
 
 use std::sync::Arc;
@@ -15,6 +16,8 @@ use sha2::{Digest, Sha256};
 
 use self::redis::Redis;
 use self::revocations::Revocations;
+pub use self::sets::Member;
+use self::sets::Sets;
 pub use self::slots::LEASE;
 use self::slots::Slots;
 use crate::link::{ViewerId, ViewingId};
@@ -35,6 +38,7 @@ struct Value {
 
 pub struct Store {
     values: moka::sync::Cache<String, Value>,
+    sets: Sets,
     slots: Slots,
     revocations: Arc<Revocations>,
     redis: Option<Arc<Redis>>,
@@ -53,7 +57,7 @@ impl Store {
                 (key.len() + value.text.len() + ENTRY_OVERHEAD_BYTES).try_into().unwrap_or(u32::MAX)
             })
             .build();
-        Arc::new(Self { values, slots: Slots::default(), revocations, redis })
+        Arc::new(Self { values, sets: Sets::new(), slots: Slots::default(), revocations, redis })
     }
 
     /// Waits until the revocations are read from Redis, or the read fails. That takes a few seconds at limit.
@@ -74,6 +78,30 @@ impl Store {
 
     pub async fn get(&self, key: &str) -> Option<String> {
         self.read(&format!("value:{key}")).await
+    }
+
+    /// Adds a member to a bounded set, or gives it a later time. The set is kept for at least `ttl`.
+    pub async fn add_member(&self, key: &str, text: &str, time: UnixTime, ttl: Duration) {
+        self.sets.add(key, (text.to_owned(), time));
+        if let Some(redis) = &self.redis {
+            redis.add_member(key, text, time, ttl).await;
+        }
+    }
+
+    pub async fn remove_member(&self, key: &str, text: &str) {
+        self.sets.remove(key, text);
+        if let Some(redis) = &self.redis {
+            redis.remove_member(key, text).await;
+        }
+    }
+
+    /// The newest first. The caller judges by their times which still count.
+    pub async fn members(&self, key: &str) -> Vec<Member> {
+        let mut members = self.sets.members(key);
+        if let Some(redis) = &self.redis {
+            members.extend(redis.members(key).await);
+        }
+        sets::newest(members)
     }
 
     /// Records the account name that the status page shows for a viewer.

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::LEASE;
 use super::revocations::{MAX_REVOCATIONS, Revocation, Revocations};
+use super::sets::{MAX_MEMBERS, Member};
 use crate::files;
 use crate::link::{ViewerId, ViewingId};
 use crate::monitor::Monitor;
@@ -46,6 +47,12 @@ const HOLD_SLOT: &str = "
     redis.call('PEXPIRE', KEYS[1], ARGV[3])
     return redis.call('ZCARD', KEYS[1])";
 
+/// Takes a time, a member, the limit of members and the set's milliseconds.
+const ADD_MEMBER: &str = "
+    redis.call('ZADD', KEYS[1], 'GT', ARGV[1], ARGV[2])
+    redis.call('ZREMRANGEBYRANK', KEYS[1], 0, -1 - ARGV[3])
+    redis.call('PEXPIRE', KEYS[1], ARGV[4])";
+
 pub(super) struct Redis {
     url: Secret,
     connection: ArcSwapOption<MultiplexedConnection>,
@@ -72,6 +79,23 @@ impl Redis {
 
     pub async fn get(&self, key: &str) -> Option<String> {
         self.query(cmd("GET").arg(format!("{PREFIX}{key}"))).await?
+    }
+
+    pub async fn add_member(&self, key: &str, text: &str, time: UnixTime, ttl: Duration) {
+        let mut command = cmd("EVAL");
+        command.arg(ADD_MEMBER).arg(1).arg(set_key(key));
+        command.arg(time.millis()).arg(text).arg(MAX_MEMBERS).arg(ttl.as_millis().max(1) as u64);
+        self.query::<()>(&command).await;
+    }
+
+    pub async fn remove_member(&self, key: &str, text: &str) {
+        self.query::<()>(cmd("ZREM").arg(set_key(key)).arg(text)).await;
+    }
+
+    pub async fn members(&self, key: &str) -> Vec<Member> {
+        let scored: Option<Vec<(String, f64)>> =
+            self.query(cmd("ZRANGE").arg(set_key(key)).arg(0).arg(-1).arg("WITHSCORES")).await;
+        scored.into_iter().flatten().map(|(text, time)| (text, UnixTime::from_millis(time as u64))).collect()
     }
 
     /// What [`HOLD_SLOT`] gives, or `None` if Redis did not answer.
@@ -169,6 +193,10 @@ async fn publish(connection: &mut MultiplexedConnection, revocations: &[Revocati
     }
     transaction.cmd("ZREMRANGEBYRANK").arg(REVOKED).arg(0).arg(-1 - MAX_REVOCATIONS as i64);
     transaction.cmd("SET").arg(REVOKED_STAMP).arg(files::random_hex(8)).exec_async(connection).await
+}
+
+fn set_key(key: &str) -> String {
+    format!("{PREFIX}set:{key}")
 }
 
 fn slots_key(viewer: &ViewerId) -> String {

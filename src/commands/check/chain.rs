@@ -200,7 +200,8 @@ impl Chain<'_> {
             return Outcome::Reported;
         }
         let nodes = configured_nodes(self.settings);
-        let destination = Locator { settings: self.settings, keys: &self.keys, nodes: &nodes }.locate(media);
+        let locator = Locator { settings: self.settings, keys: &self.keys, nodes: &nodes };
+        let destination = self.choose_spelling(locator.alternatives(media), backends).await;
         // Only a local path is printed. A URL, or the address of a share, can hold a password.
         let description = match (&destination, strm::parse_reported(media.source_path())) {
             (_, Err(error)) => {
@@ -235,6 +236,24 @@ impl Chain<'_> {
         outcome
     }
 
+    /// The first that a backend does not miss, or else the last.
+    async fn choose_spelling(
+        &self,
+        mut alternatives: Vec<Destination>,
+        backends: &[Vec<Node>],
+    ) -> Destination {
+        let last = alternatives.pop().expect("there is at least one");
+        for alternative in alternatives {
+            let Destination::Backend { ranked, .. } = &alternative else { return alternative };
+            let Some(node) = backends[ranked[0].node.index].first() else { return alternative };
+            let read = node.fetch(&node.link(&self.keys, &ranked[0].target, self.settings.link_life.0)).await;
+            if !read.is_err_and(|error| error.status == Some(StatusCode::NOT_FOUND)) {
+                return alternative;
+            }
+        }
+        last
+    }
+
     /// One unmapped library can be intended, and is a warning. If all are unmapped, the check fails.
     fn report_unmapped(&mut self, paths: &[String], is_all: bool) {
         let prefixes = offline::prefixes(self.settings).join(", ");
@@ -258,11 +277,11 @@ impl Chain<'_> {
         };
         let backend = if node.url == self.local.url { "this host's backend" } else { &node.url };
         let read = node.fetch(&node.link(&self.keys, target, self.settings.link_life.0)).await;
-        let is_strm_file = matches!(target, Target::Path(_)) && media_type::is_strm(&name);
+        let is_strm = matches!(target, Target::Remote(_)) || media_type::is_strm(&name);
         match &read {
             Ok(Some(length)) => self.report.ok("file", format!("{name} ({length}) streams from {backend}")),
             Ok(None) => self.report.ok("file", format!("{name} (unknown length) streams from {backend}")),
-            Err(error) if is_strm_file && error.status == Some(StatusCode::UNSUPPORTED_MEDIA_TYPE) => {
+            Err(error) if is_strm && error.status == Some(StatusCode::UNSUPPORTED_MEDIA_TYPE) => {
                 let reason = PassReason::UnsupportedStrm;
                 self.report.ok("file", format!("{name} is left to the media server: {reason}"));
             }

@@ -1,5 +1,6 @@
 //! The checks that need only the settings. They print the settings back, so that a mistake is easy to see.
 
+use shared::remote::RemoteUrl;
 use shared::settings::{BaseUrl, Role, Settings};
 
 use super::report::Report;
@@ -51,11 +52,14 @@ fn mapping(report: &mut Report, settings: &Settings) {
 }
 
 /// The media server's folders that lead to a backend.
-pub fn prefixes(settings: &Settings) -> Vec<&str> {
+pub fn prefixes(settings: &Settings) -> Vec<String> {
     let mapped = settings.frontend.path_map.iter().map(|rule| &rule.from);
     let bases = settings.backend_nodes().iter().filter_map(|node| node.storage_base_path.as_ref());
     let all = mapped.chain(bases).chain(&settings.frontend.symlink_base_path);
-    let mut prefixes: Vec<_> = all.map(|prefix| prefix.as_str()).collect();
+    // A parsed URL holds no password.
+    let printable =
+        |prefix: &str| RemoteUrl::parse(prefix).map_or(prefix.to_owned(), |remote| remote.url.into());
+    let mut prefixes: Vec<_> = all.map(|prefix| printable(prefix.as_str())).collect();
     prefixes.sort_unstable();
     prefixes.dedup();
     prefixes

@@ -4,13 +4,16 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use smart_default::SmartDefault;
 
 use super::values::read_from_text;
 use super::{BaseUrl, Diagnostics, Pattern, Role, Seconds, Secret, Settings, SettingsError};
+use crate::link::Target;
 use crate::net::Networks;
 use crate::paths::{ServerPrefix, TargetPath};
+use crate::remote::RemoteUrl;
 
 /// Leaves time for the lookup itself within the 60 s in which a revoked viewer must be refused.
 const MAX_LOOKUP_LIFETIME: Duration = Duration::from_secs(50);
@@ -68,8 +71,8 @@ pub struct FrontendSettings {
     /// How long the media server's response about a viewer and an item is cached.
     #[default(Seconds::new(30))]
     pub lookup_lifetime: Seconds,
-    /// How long after PlaybackInfo a player without a token may start. Zero turns grants off.
-    #[default(Seconds::new(300))]
+    /// How long after the last evidence a player without a token may start. Zero turns grants off.
+    #[default(Seconds::new(6 * 3600))]
     pub grant_lifetime: Seconds,
     /// The networks from which a user without remote access may play.
     #[default(Networks::loopback_and_private())]
@@ -114,6 +117,29 @@ pub struct PathMapping {
     pub to: TargetPath,
 }
 
+impl PathMapping {
+    /// `to`, if it was written as a URL. As a path it has lost one of the slashes after its scheme.
+    fn to_url(&self) -> Option<RemoteUrl> {
+        RemoteUrl::parse(&self.to.to_string().replacen(":/", "://", 1)).ok()
+    }
+
+    /// `rest` is the encoded path of `remote` below `from`.
+    fn apply_to_url(&self, remote: &RemoteUrl, rest: &str) -> Option<Target> {
+        let Some(mut moved) = self.to_url() else {
+            let path = self.to.join(percent_decode_str(rest).collect::<Vec<u8>>()).ok()?;
+            return (!path.is_root()).then_some(Target::Path(path));
+        };
+        if !rest.is_empty() {
+            let path = format!("{}/{rest}", moved.url.path().trim_end_matches('/'));
+            moved.url.set_path(&path);
+        }
+        moved.url.set_query(remote.url.query());
+        let login = std::mem::replace(&mut moved.headers, remote.headers.clone());
+        moved.headers.extend(login);
+        Some(Target::Remote(moved.into()))
+    }
+}
+
 /// One backend, as the frontend knows it.
 #[derive(Debug, SmartDefault, Clone, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -148,6 +174,15 @@ impl Settings {
         }
         let bases = [&node.storage_base_path, &self.frontend.symlink_base_path];
         bases.into_iter().flatten().find_map(|base| base.strip(path))
+    }
+
+    /// The target for a strm's URL: by the deepest `pathMap` entry that matches, else the URL itself.
+    pub fn map_url(&self, remote: RemoteUrl) -> Target {
+        let rules = self.frontend.path_map.iter().rev();
+        let matching = rules.filter_map(|rule| Some((rule, rule.from.strip_url(&remote)?)));
+        let deepest = matching.max_by_key(|(rule, _)| rule.from.depth());
+        let mapped = deepest.and_then(|(rule, rest)| rule.apply_to_url(&remote, &rest));
+        mapped.unwrap_or_else(|| Target::Remote(remote.into()))
     }
 }
 

@@ -1,0 +1,256 @@
+//! From the places where media may be to the one link that works, or else to the media server.
+//!
+//! The path mapping alone cannot tell what is behind a strm, nor which spelling of its path is meant. For
+//! those the backend is asked.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use shared::link::{Claims, EncodedTarget, Fallbacks, Keyring, Purpose, Target, ViewerId};
+use shared::paths::TargetPath;
+use shared::settings::LinkFormat;
+use shared::{media_type, remote};
+
+use super::trials::{Trials, Verdict};
+use crate::access::Media;
+use crate::backends::{Backends, Candidate, Inspection, Node, pick};
+use crate::locate::{Locator, media_name};
+use crate::prepared::{Destination, PassReason, Signable};
+
+/// ffmpeg keeps 4,096 bytes of a `Location` line. The rest is room for a host name and a viewer's id.
+const MAX_LINK_BYTES: usize = 3840;
+/// The life of a link that the frontend itself follows. It leaves room for clocks that differ.
+const INTERNAL_LINK_LIFE: Duration = Duration::from_secs(600);
+const INSPECTION_LIFE: Duration = Duration::from_secs(60);
+const MAX_INSPECTIONS: u64 = 10_000;
+/// After this, a viewer waits for a slow provider at the backend.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A backend that seems down may be out of the frontend's reach, and still serve viewers.
+const PATIENCE_WHILE_DOWN: Duration = Duration::from_millis(500);
+/// Where a guess may be wrong, a sleeping disk is waited for.
+const PATIENCE_FOR_SPELLING: Duration = Duration::from_secs(15);
+
+/// What a link is wanted for.
+pub struct LinkOptions<'a> {
+    pub client: IpAddr,
+    pub purpose: Purpose,
+    pub fallbacks: &'a Fallbacks,
+    /// The media server could send it too. That is not so for the download of a strm, which is its text.
+    pub is_stream: bool,
+    pub is_seek: bool,
+}
+
+pub struct Resolution {
+    pub destination: Destination<Signable>,
+    /// False while the backend has yet to tell whether it can serve it.
+    pub is_settled: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Packing {
+    Plain,
+    Compressed,
+}
+
+pub struct Resolver {
+    keys: Keyring,
+    backends: Arc<Backends>,
+    trials: Trials,
+    /// By node name and `.strm` file.
+    inspections: moka::future::Cache<(String, TargetPath), Inspection>,
+}
+
+impl Resolver {
+    pub fn new(keys: Keyring, backends: Arc<Backends>) -> Self {
+        let inspections = moka::future::Cache::builder().max_capacity(MAX_INSPECTIONS);
+        let inspections = inspections.time_to_live(INSPECTION_LIFE).build();
+        Self { keys, trials: Trials::new(backends.clone()), backends, inspections }
+    }
+
+    pub async fn resolve(
+        &self,
+        locator: &Locator<'_>,
+        media: &Media,
+        options: &LinkOptions<'_>,
+    ) -> Resolution {
+        let located = self.choose_spelling(locator.alternatives(media), options).await;
+        let located = self.inspect_strm(located, media, options.client).await;
+        if !options.is_stream {
+            return Resolution { destination: self.encode(&located, options.purpose), is_settled: true };
+        }
+        let destination = self.fit(&located, locator, media, options).await;
+        let is_indirect = media.is_strm() || remote::is_http(media.source_path());
+        if !is_indirect || locator.is_library_link(media) || chosen(&destination, options.client).is_none() {
+            return Resolution { destination, is_settled: true };
+        }
+        let verdict = self.try_out(&destination, options, PATIENCE).await;
+        let destination =
+            pass_reason(verdict, media, options.fallbacks).map_or(destination, Destination::MediaServer);
+        Resolution { destination, is_settled: verdict != Verdict::Unknown }
+    }
+
+    pub fn encode(&self, destination: &Destination, purpose: Purpose) -> Destination<Signable> {
+        self.encode_as(destination, purpose, None, Packing::Plain)
+    }
+
+    /// A link that the frontend itself follows.
+    pub fn internal_link(
+        &self,
+        purpose: Purpose,
+        viewer: ViewerId,
+        node: &Node,
+        target: &EncodedTarget,
+    ) -> String {
+        self.keys.sign(&node.internal_url, &Claims::new(purpose, viewer, INTERNAL_LINK_LIFE), target)
+    }
+
+    /// The first that the backend does not miss, or else the last.
+    async fn choose_spelling(
+        &self,
+        mut alternatives: Vec<Destination>,
+        options: &LinkOptions<'_>,
+    ) -> Destination {
+        let last = alternatives.pop().expect("there is at least one");
+        for alternative in alternatives {
+            let encoded = self.encode(&alternative, Purpose::Play);
+            if self.try_out(&encoded, options, PATIENCE_FOR_SPELLING).await != Verdict::Missing {
+                return alternative;
+            }
+        }
+        last
+    }
+
+    /// The plainest form of the link that every player can follow.
+    async fn fit(
+        &self,
+        located: &Destination,
+        locator: &Locator<'_>,
+        media: &Media,
+        options: &LinkOptions<'_>,
+    ) -> Destination<Signable> {
+        let plain = self.encode(located, options.purpose);
+        let Destination::Backend { name, .. } = located else { return plain };
+        if self.fits(&plain, options) {
+            return plain;
+        }
+        let short_name =
+            media_type::extension(name).map_or("media".into(), |extension| format!("media.{extension}"));
+        let shorten =
+            |destination, packing| self.encode_as(destination, options.purpose, Some(&short_name), packing);
+        let renamed = shorten(located, Packing::Plain);
+        if self.fits(&renamed, options) {
+            return renamed;
+        }
+        let compressed = shorten(located, Packing::Compressed);
+        if self.fits(&compressed, options)
+            && self.try_out(&compressed, options, PATIENCE).await != Verdict::BadLink
+        {
+            return compressed;
+        }
+        let strm_file = locator.locate_strm_file(media);
+        let by_strm_file = strm_file.as_ref().map(|file| shorten(file, Packing::Plain));
+        by_strm_file
+            .filter(|link| self.fits(link, options))
+            .unwrap_or(Destination::MediaServer(PassReason::LongLink))
+    }
+
+    fn fits(&self, destination: &Destination<Signable>, options: &LinkOptions<'_>) -> bool {
+        let Some((node, target)) = chosen(destination, options.client) else { return true };
+        let mut claims = Claims::new(options.purpose, ViewerId::nobody(), Duration::ZERO);
+        claims.fallbacks.clone_from(options.fallbacks);
+        self.keys.sign(&node.url, &claims, target).len() <= MAX_LINK_BYTES
+    }
+
+    async fn try_out(
+        &self,
+        destination: &Destination<Signable>,
+        options: &LinkOptions<'_>,
+        patience: Duration,
+    ) -> Verdict {
+        let Some((node, target)) = chosen(destination, options.client) else { return Verdict::Unknown };
+        let patience = if node.is_up() { patience } else { PATIENCE_WHILE_DOWN };
+        // A trial must not take one of the viewer's streams.
+        let nobody = ViewerId::nobody();
+        let id = target.viewing(&nobody);
+        let link = self.internal_link(Purpose::Play, nobody, node, target);
+        self.trials.run(node, id, link, options.is_seek, patience).await
+    }
+
+    /// If the media server names the `.strm` file itself, only a backend can tell what is in it.
+    async fn inspect_strm(&self, mut destination: Destination, media: &Media, client: IpAddr) -> Destination {
+        if let Destination::Backend { ranked, name } = &mut destination
+            && let Some(choice) = pick(ranked, client)
+            && let Target::Path(path) = &choice.target
+            && media_type::is_strm(&path.file_name())
+        {
+            let target = self.keys.encode(&choice.target, name);
+            let link = self.internal_link(Purpose::Inspect, ViewerId::nobody(), &choice.node, &target);
+            let key = (choice.node.name.clone(), path.clone());
+            let inspecting = self.backends.inspect(&choice.node, link);
+            let extension = match self.inspections.optionally_get_with(key, inspecting).await {
+                Some(Inspection::Unsupported) => {
+                    return Destination::MediaServer(PassReason::UnsupportedStrm);
+                }
+                Some(Inspection::Playable { extension }) => extension,
+                None => None,
+            };
+            *name = media_name(media, extension.as_deref());
+        }
+        destination
+    }
+
+    fn encode_as(
+        &self,
+        destination: &Destination,
+        purpose: Purpose,
+        other_name: Option<&str>,
+        packing: Packing,
+    ) -> Destination<Signable> {
+        let (ranked, name) = match destination {
+            Destination::MediaServer(reason) => return Destination::MediaServer(*reason),
+            Destination::Upstream(location) => return Destination::Upstream(location.clone()),
+            Destination::Backend { ranked, name } => (ranked, name),
+        };
+        let name_in_link = other_name.unwrap_or(name);
+        let encode = |Candidate { node, closeness, target }: &Candidate<Target>| {
+            let target = match (node.entry.link_format, target) {
+                (LinkFormat::PiliPili, Target::Path(path)) => Signable::PiliPili(path.clone()),
+                (_, target) if packing == Packing::Compressed => {
+                    Signable::Reelgate(self.keys.encode_compressed(target, name_in_link))
+                }
+                (_, target) => Signable::Reelgate(self.keys.encode(target, name_in_link)),
+            };
+            Candidate { node: node.clone(), closeness: *closeness, target }
+        };
+        let can_serve =
+            |choice: &&Candidate<Target>| purpose != Purpose::Download || choice.node.reads_reelgate_links();
+        let ranked: Vec<_> = ranked.iter().filter(can_serve).map(encode).collect();
+        if ranked.is_empty() {
+            return Destination::MediaServer(PassReason::PiliPiliDownload);
+        }
+        Destination::Backend { ranked, name: name.clone() }
+    }
+}
+
+/// The backend that this client would be sent to, unless it is PiliPili.
+pub fn chosen(destination: &Destination<Signable>, client: IpAddr) -> Option<(&Arc<Node>, &EncodedTarget)> {
+    let Destination::Backend { ranked, .. } = destination else { return None };
+    let Candidate { node, target: Signable::Reelgate(target), .. } = pick(ranked, client)? else {
+        return None;
+    };
+    Some((node, target))
+}
+
+/// Why a strm is left to the media server, which may reach what the backend cannot.
+fn pass_reason(verdict: Verdict, media: &Media, clips: &Fallbacks) -> Option<PassReason> {
+    match verdict {
+        Verdict::NotAFile => Some(PassReason::UnsupportedStrm),
+        // A server that names the `.strm` file itself would send its text.
+        _ if media_type::is_strm(media.source_path()) => None,
+        Verdict::Missing if clips.media_missing.is_some() => None,
+        Verdict::UpstreamFailed if clips.upstream_failed.is_some() => None,
+        Verdict::Missing | Verdict::Forbidden | Verdict::UpstreamFailed => Some(PassReason::BackendFailed),
+        Verdict::Playable | Verdict::BadLink | Verdict::Unknown => None,
+    }
+}
