@@ -361,3 +361,36 @@ fn offline_asks_no_server() {
     assert_has(&check(&site.settings(), &["--offline"]).success().stdout, &["valid for `reelgate run`"]);
     assert_eq!(site.server.connection_count(), 0);
 }
+
+#[test]
+fn a_server_that_names_its_own_address_to_apps_is_warned_of_with_the_cure() {
+    for (flavour, cure) in
+        [(Flavour::Emby49, "external domain"), (Flavour::Jellyfin12, "Published Server URIs")]
+    {
+        let site = Site::of(flavour);
+        site.film("Film.mkv", SHORT);
+        let printed_for = |address: &str, flags: &[&str]| {
+            site.server.publish_address(address);
+            check(&site.settings(), flags).success().stdout
+        };
+        let on_its_port = site.server.url().replace("127.0.0.1", "192.0.2.7");
+        for own in ["http://192.0.2.7:8096", &on_its_port] {
+            let finding = format!("warn  addresses     /System/Info names {own}, so");
+            assert_has(&printed_for(own, &[]), &[&finding, cure, "own port"]);
+        }
+        assert_lacks(&printed_for("https://tv.example", &[]), &["/System/Info"]);
+
+        let reelgate = start("run", site.settings());
+        let through = || reelgate.run("check", ["--frontend", &reelgate.url()]).success().stdout;
+        assert_has(&through(), &["/System/Info names https://tv.example, so"]);
+        site.server.publish_address(&reelgate.url());
+        assert_has(&through(), &["All is well."]);
+    }
+}
+
+#[test]
+fn jellyfins_own_address_is_found_without_a_key() {
+    let site = Site::of(Flavour::Jellyfin12);
+    let printed = check(&site.settings().replace(site.server.api_key(), "''"), &[]).success().stdout;
+    assert_has(&printed, &[&format!("/System/Info names {}", site.server.url())]);
+}

@@ -12,6 +12,7 @@ use shared::settings::{BaseUrl, LinkFormat, Role, RuleAction, Secret, Settings};
 use shared::strm::{self, StrmTarget};
 use shared::{client, media_type};
 
+use super::addresses::{self, FrontendAddress};
 use super::node::Node;
 use super::report::Report;
 use super::samples::{self, Sample};
@@ -109,6 +110,11 @@ impl Chain<'_> {
     async fn items(&mut self, role: Role, has_backend: bool, options: &Options) -> bool {
         let server = self.media_server().await;
         let token = options.token.as_ref().map(Secret::expose);
+        if let Some(server) = &server {
+            let public_url = options.frontend.as_ref().map(BaseUrl::url);
+            let frontend = FrontendAddress { public_url, port: self.settings.server.address(role).port() };
+            addresses::check(self.report, server, token, frontend).await;
+        }
         let mut samples = Vec::new();
         match (&server, token) {
             (Some(server), Some(token)) => {

@@ -1,5 +1,6 @@
 //! `reelgate check`: validates the settings, then follows real items from the media server to their bytes.
 
+mod addresses;
 mod chain;
 mod host;
 mod node;
