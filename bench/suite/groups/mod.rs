@@ -1,5 +1,6 @@
 //! The groups of measurements. Each sets up its own servers and fills one table.
 
+mod browsing;
 mod cold;
 mod library;
 mod mount;
@@ -34,6 +35,7 @@ pub const GROUPS: &[Group] = &[
     Group { name: "tls", title: "Ranges over TLS", run: ranges::tls },
     Group { name: "cold", title: "Files that are not in the page cache", run: cold::run },
     Group { name: "redirects", title: "Redirects", run: redirects::run },
+    Group { name: "browsing", title: "Posters and lists", run: browsing::run },
     Group { name: "viewers", title: "Many viewers", run: viewers::run },
     Group { name: "remote", title: "A slow provider", run: remote::start_and_seek },
     Group { name: "throttled", title: "A provider that throttles each connection", run: remote::throttled },

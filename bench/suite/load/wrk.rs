@@ -59,6 +59,18 @@ impl Load {
         Self { url: url.to_owned(), script_args: Vec::new(), response_bytes }
     }
 
+    /// One request for the whole of a small file.
+    pub fn whole_file(url: &str, file: &Content) -> Self {
+        let response_bytes = block_on(async {
+            let response = client(None).get(url).send().await.expect("there was no response");
+            assert_eq!(response.status(), 200);
+            let head = head_bytes(&response);
+            file.assert_whole(&response.bytes().await.expect("a body was cut"));
+            head + file.len()
+        });
+        Self { url: url.to_owned(), script_args: Vec::new(), response_bytes }
+    }
+
     pub fn run(&self, seconds: u64) -> LoadTotals {
         let mut command = Command::new(require("wrk"));
         command.args(["--threads", "1", "--timeout", "30s", "--script", SCRIPT]);
