@@ -116,7 +116,7 @@ async fn a_large_list_is_edited_to_its_end() {
 #[tokio::test]
 async fn an_edited_list_is_compressed_only_for_a_client_that_accepts_it() {
     let rig = Rig::start(Flavour::Emby49);
-    // The first list is edited inline, and the second on a blocking thread.
+    // The first list is read whole, and the second is edited as it streams.
     for added in [20, 300] {
         for number in 0..added {
             rig.server.add(Item::strm(format!("/lib/{added}/{number}.strm"), secret_url(&rig)));

@@ -1,10 +1,11 @@
 //! What passes through to the media server arrives as it was sent, in both directions.
 
 use standin::Content;
-use standin::harness::{client, eventually, header};
+use standin::harness::{PATIENCE, client, eventually, header};
 use standin::media_server::{Flavour, Item};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
 
 use crate::rig::{Rig, refusal, send};
 
@@ -80,7 +81,7 @@ async fn a_websocket_carries_messages_both_ways_until_one_side_closes() {
 async fn read_until(socket: &mut TcpStream, end: &str) -> String {
     let mut read = Vec::new();
     while !read.ends_with(end.as_bytes()) {
-        read.push(tokio::time::timeout(standin::harness::PATIENCE, socket.read_u8()).await.unwrap().unwrap());
+        read.push(timeout(PATIENCE, socket.read_u8()).await.unwrap().unwrap());
     }
     String::from_utf8_lossy(&read).into_owned()
 }
@@ -95,4 +96,45 @@ async fn a_server_that_is_down_gives_502_and_one_that_is_back_answers() {
     rig.frontend.wait_for_log("Connection refused");
     rig.server.restart();
     assert_eq!(rig.get("/web/").await.status(), 200);
+}
+
+/// The next connection on which a request for `/web/` comes. The frontend's own probes come on others.
+async fn accept_passed_request(server: &TcpListener) -> TcpStream {
+    loop {
+        let (mut socket, _) = timeout(PATIENCE, server.accept()).await.unwrap().unwrap();
+        if read_until(&mut socket, "\r\n\r\n").await.contains(" /web/ ") {
+            return socket;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_connection_to_the_server_is_kept_until_either_side_has_done_with_it() {
+    const WITH_LENGTH: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
+    const CHUNKED: &str = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n";
+    let server = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let rig =
+        Rig::with(Flavour::Emby49, &format!("Emby: {{ url: 'http://{}' }}", server.local_addr().unwrap()));
+    let ask = || tokio::spawn(send(rig.request("/web/")));
+
+    let mut asked = ask();
+    let mut kept = accept_passed_request(&server).await;
+    for (response, text) in [(WITH_LENGTH, "ok"), (CHUNKED, "ok"), ("HTTP/1.1 304 Not Modified\r\n\r\n", "")]
+    {
+        kept.write_all(response.as_bytes()).await.unwrap();
+        assert_eq!(asked.await.unwrap().text().await.unwrap(), text);
+        asked = ask();
+        read_until(&mut kept, "\r\n\r\n").await;
+    }
+    kept.write_all(WITH_LENGTH.as_bytes()).await.unwrap();
+    asked.await.unwrap().text().await.unwrap();
+
+    drop(kept);
+    // By the end of this request the frontend has been told of the closing.
+    rig.get("/_reelgate/health").await;
+    let asked = ask();
+    let mut second = accept_passed_request(&server).await;
+    second.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\npart").await.unwrap();
+    drop(asked.await.unwrap());
+    assert_eq!(timeout(PATIENCE, second.read(&mut [0])).await.unwrap().unwrap(), 0, "the viewer has left");
 }
