@@ -112,6 +112,8 @@ impl Disk {
         };
         let mut children = Vec::new();
         for (name, plain) in lane.run(read).await? {
+            // One folder can hold a whole library.
+            tokio::task::coop::consume_budget().await;
             let Some(path) = folder.join(&name).ok().filter(|path| !self.leaves_out(path)) else { continue };
             let looked = match plain {
                 Some(entry) => Ok(entry),

@@ -59,7 +59,8 @@ mod tests {
             ..Entry::file(u64::MAX, UnixTime::from_millis(7))
         };
         listing.insert(TargetPath::new(b"\xff.mkv").unwrap(), entry);
-        Listing { naming: "sorted".to_owned(), ..listing }
+        listing.naming = "sorted".to_owned();
+        listing
     }
 
     #[test]

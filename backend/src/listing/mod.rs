@@ -2,6 +2,7 @@
 
 mod disk;
 mod format;
+mod live;
 mod source_index;
 mod store;
 mod walk;
@@ -18,6 +19,9 @@ pub use self::walk::{Child, FolderReader, Scan, suddenly_empty, walk};
 
 /// Files and folders of one source. A listing that would hold more counts as failed.
 pub const MAX_ENTRIES: usize = 2_000_000;
+
+/// Freeing more entries than this would hold up an async worker.
+const MAX_ENTRIES_FREED_IN_PLACE: usize = 1000;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
@@ -132,13 +136,28 @@ impl Listing {
         }
         if let Some(top) = subtree.get(path) {
             self.insert_with_folders(path.clone(), top.clone());
-            self.copy_subtree(subtree, path);
+            self.entries.extend(subtree.below(path).map(|(path, entry)| (path.clone(), entry.clone())));
         }
     }
 
-    /// Copies what `other` has below `folder`.
-    fn copy_subtree(&mut self, other: &Self, folder: &TargetPath) {
-        self.entries.extend(other.below(folder).map(|(path, entry)| (path.clone(), entry.clone())));
+    /// Copies what `other` has below `folder`, and lets other tasks run meanwhile.
+    async fn copy_subtree(&mut self, other: &Self, folder: &TargetPath) {
+        for (path, entry) in other.below(folder) {
+            self.entries.insert(path.clone(), entry.clone());
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+}
+
+impl Drop for Listing {
+    /// Any request may be the last to hold a listing that was replaced.
+    fn drop(&mut self) {
+        if self.len() > MAX_ENTRIES_FREED_IN_PLACE
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let entries = std::mem::take(&mut self.entries);
+            runtime.spawn_blocking(move || drop(entries));
+        }
     }
 }
 

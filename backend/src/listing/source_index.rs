@@ -11,6 +11,7 @@ use shared::paths::TargetPath;
 use super::disk::Disk;
 use super::walk::suddenly_empty;
 use super::{Entry, Listing, ListingStore, Scan, walk};
+use crate::blocking::compute;
 use crate::disk::Folder;
 use crate::error::{Error, Kind, Result};
 
@@ -65,23 +66,12 @@ impl SourceIndex {
             Contents::Disk(disk) => walk(disk, &TargetPath::default(), &earlier, how.allow_empty).await,
             Contents::Remote(provider) => provider.list(&earlier, how.allow_empty).await,
         };
-        let has_files = |listing: &Listing| listing.files().next().is_some();
-        let outcome = match scanned {
-            Err(error) => (earlier, vec![error]),
-            Ok(scan) if !how.allow_empty && has_files(&earlier) && !has_files(&scan.listing) => {
-                (earlier, vec![suddenly_empty()])
-            }
-            Ok(Scan { listing, problems }) if listing == *earlier => (earlier, problems),
-            Ok(Scan { listing, problems }) => {
-                let listing = Arc::new(listing);
-                if let Some(write_lock) = &write_lock {
-                    write_lock.save(Some(listing.clone())).await;
-                }
-                (listing, problems)
-            }
-        };
+        let judged = compute(move || judge(earlier, scanned, how.allow_empty)).await;
+        if let Some(write_lock) = write_lock.as_ref().filter(|_| judged.is_new) {
+            write_lock.save(Some(judged.listing.clone())).await;
+        }
         self.store.mark_refreshed();
-        outcome
+        (judged.listing, judged.problems)
     }
 
     /// Whether the source answers and takes our credentials, at the cost of one call.
@@ -110,20 +100,25 @@ impl SourceIndex {
             Err(error) if error.kind != Kind::Missing => return Err(error),
             Ok(None) | Err(_) => {}
         }
-        if earlier.get(path) != subtree.get(path) || !earlier.below(path).eq(subtree.below(path)) {
-            // While this reference is held, a change would copy the whole listing.
-            drop(earlier);
-            self.store.replace_subtree(path.clone(), subtree);
+        let top = path.clone();
+        // This also lets go of `earlier`. While that is held, a change would copy the whole listing.
+        let if_different = move || {
+            let is_same =
+                earlier.get(&top) == subtree.get(&top) && earlier.below(&top).eq(subtree.below(&top));
+            (!is_same).then_some(subtree)
+        };
+        if let Some(subtree) = compute(if_different).await {
+            self.store.replace_subtree(path.clone(), subtree).await;
         }
         Ok(())
     }
 
     /// Records what opening a file showed it to be.
     #[cfg_attr(not(all(target_os = "linux", feature = "mount")), allow(dead_code, reason = "for the mount"))]
-    pub fn correct(&self, path: &TargetPath, entry: Entry) {
+    pub async fn correct(&self, path: &TargetPath, entry: Entry) {
         let mut subtree = Listing::default();
         subtree.insert(path.clone(), entry);
-        self.store.replace_subtree(path.clone(), subtree);
+        self.store.replace_subtree(path.clone(), subtree).await;
     }
 
     /// Deletes a disk source's file or empty folder. The error keeps the system's code.
@@ -136,8 +131,84 @@ impl SourceIndex {
         }
         match disk.delete(path, is_folder).await {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-            _ => self.store.replace_subtree(path.clone(), Listing::default()),
+            _ => self.store.replace_subtree(path.clone(), Listing::default()).await,
         }
         Ok(())
+    }
+}
+
+/// What comes of a scan.
+struct Judged {
+    listing: Arc<Listing>,
+    is_new: bool,
+    problems: Vec<Error>,
+}
+
+/// Its time grows with the number of files.
+fn judge(earlier: Arc<Listing>, scanned: Result<Scan>, allow_empty: bool) -> Judged {
+    let has_files = |listing: &Listing| listing.files().next().is_some();
+    let problems = match scanned {
+        Err(error) => vec![error],
+        Ok(scan) if !allow_empty && has_files(&earlier) && !has_files(&scan.listing) => {
+            vec![suddenly_empty()]
+        }
+        Ok(Scan { listing, problems }) if listing == *earlier => problems,
+        Ok(Scan { listing, problems }) => return Judged { listing: listing.into(), is_new: true, problems },
+    };
+    Judged { listing: earlier, is_new: false, problems }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use parking_lot::Mutex;
+
+    use super::super::ListingStores;
+    use super::*;
+
+    /// Gives out listings that were made beforehand.
+    struct Prepared(Mutex<Vec<Listing>>);
+
+    #[async_trait]
+    impl Lister for Prepared {
+        async fn list(&self, _: &Arc<Listing>, _: bool) -> Result<Scan> {
+            Ok(Scan { listing: self.0.lock().pop().unwrap(), problems: Vec::new() })
+        }
+
+        async fn check(&self) -> Result<()> {
+            Ok(())
+        }
+    }
+
+    fn own_cpu_time() -> Duration {
+        // The kernel brings the figure up to date when the thread sleeps.
+        std::thread::sleep(Duration::from_millis(1));
+        let figures = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap();
+        Duration::from_nanos(figures.split(' ').next().unwrap().parse().unwrap())
+    }
+
+    /// The test's thread is the only async worker. Its own CPU time does not depend on how busy the machine is.
+    #[tokio::test]
+    async fn a_large_listing_is_not_copied_compared_or_freed_on_the_async_worker() {
+        let mut large = Listing::default();
+        for number in 0..200_000 {
+            large.insert(format!("{number:06}.mkv").parse().unwrap(), Entry::file(1, Default::default()));
+        }
+        let before_copy = own_cpu_time();
+        let mut changed = large.clone();
+        let one_copy = own_cpu_time() - before_copy;
+        changed.insert("199999.mkv".parse().unwrap(), Entry::file(2, Default::default()));
+        let store = ListingStores::default().of(None, b"a", &Arc::default(), &Arc::default());
+        let provider = Arc::new(Prepared(Mutex::new(vec![changed, large])));
+        let index = SourceIndex::of_provider(provider, store);
+        index.refresh(Refresh::default()).await;
+
+        let before = own_cpu_time();
+        let (held, _) = index.refresh(Refresh::default()).await;
+        index.correct(&"000000.mkv".parse().unwrap(), Entry::file(3, Default::default())).await;
+        drop(held);
+        let on_worker = own_cpu_time() - before;
+        assert!(on_worker < one_copy / 4, "{on_worker:?} beside {one_copy:?} for a copy");
+        let sizes: u64 = index.store.current().await.files().map(|(_, entry)| entry.size).sum();
+        assert_eq!(sizes, 200_003);
     }
 }

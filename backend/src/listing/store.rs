@@ -18,7 +18,9 @@ use shared::monitor::Monitor;
 use shared::paths::TargetPath;
 use tokio::sync::{OnceCell, watch};
 
+use super::live::LiveListing;
 use super::{Listing, format};
+use crate::blocking::compute;
 use crate::disk::Lanes;
 use crate::error::Result;
 
@@ -28,9 +30,6 @@ const MAX_FILE_BYTES: usize = 1 << 30;
 const SAVE_DELAY: Duration = Duration::from_secs(1);
 
 const FLUSH_WAIT: Duration = Duration::from_secs(3);
-
-/// Further changes still show at once, but a refresh that is under way may undo them.
-const MAX_UNSAVED: usize = 10_000;
 
 /// How long a request waits for the very first listing.
 const FIRST_LISTING_WAIT: Duration = Duration::from_secs(20);
@@ -58,9 +57,8 @@ impl ListingStores {
                 file,
                 lanes: lanes.clone(),
                 monitor: monitor.clone(),
-                listing: watch::Sender::default(),
+                live: Arc::default(),
                 last_refresh: watch::Sender::default(),
-                unsaved: Mutex::default(),
                 loaded: OnceCell::new(),
                 seen: tokio::sync::Mutex::default(),
                 write_lock: tokio::sync::Mutex::default(),
@@ -78,16 +76,14 @@ fn stamp(file: &Path) -> Option<Stamp> {
     fs::metadata(file).ok().map(|found| (found.ino(), found.len(), found.mtime(), found.mtime_nsec()))
 }
 
-/// Lock order: `write_lock`, the lock file, `seen`, `unsaved`.
+/// Lock order: `write_lock`, the lock file, `seen`.
 pub struct ListingStore {
     file: Option<PathBuf>,
     lanes: Arc<Lanes>,
     monitor: Arc<Monitor>,
-    listing: watch::Sender<Arc<Listing>>,
+    live: Arc<LiveListing>,
     /// When this process last finished a refresh, good or not.
     last_refresh: watch::Sender<Option<Instant>>,
-    /// Subtrees that are not in the file yet. They are applied to any listing that replaces this one.
-    unsaved: Mutex<Vec<(TargetPath, Listing)>>,
     loaded: OnceCell<()>,
     /// The file as it was last read or written. Held while either goes on.
     seen: tokio::sync::Mutex<Option<Stamp>>,
@@ -105,7 +101,7 @@ impl ListingStore {
     /// From memory, after the first call.
     pub async fn current(&self) -> Arc<Listing> {
         self.loaded.get_or_init(|| self.reload_if_changed()).await;
-        self.listing.borrow().clone()
+        self.live.current()
     }
 
     /// As [`Self::current`], but a source that was never listed gets some time to be.
@@ -124,7 +120,7 @@ impl ListingStore {
 
     /// Wakes whenever the listing changes.
     pub fn watch(&self) -> watch::Receiver<Arc<Listing>> {
-        self.listing.subscribe()
+        self.live.watch()
     }
 
     /// When this process last finished a refresh, good or not.
@@ -148,7 +144,7 @@ impl ListingStore {
         });
         let Some((now, listing)) = read.await.flatten() else { return };
         match listing {
-            Ok(Some(listing)) => self.install(Arc::new(listing)),
+            Ok(Some(listing)) => self.install(Arc::new(listing)).await,
             Ok(None) => self.report_failure("it is damaged, so the source will be listed again"),
             Err(error) => return self.report_failure(error),
         }
@@ -156,27 +152,25 @@ impl ListingStore {
     }
 
     /// Replaces `path` and all below it, at once in memory and soon on disk.
-    pub(super) fn replace_subtree(self: &Arc<Self>, path: TargetPath, subtree: Listing) {
-        let mut unsaved = self.unsaved.lock();
-        // One subtree must not be mistaken for the whole source.
-        if !self.listing.borrow().is_empty() {
-            self.listing.send_modify(|listing| Arc::make_mut(listing).replace_subtree(&path, &subtree));
-        }
-        if unsaved.is_empty() {
-            let this = self.clone();
-            tokio::spawn(async move {
-                tokio::time::sleep(SAVE_DELAY).await;
-                this.lock_for_writing().await;
-            });
-        }
-        if unsaved.len() < MAX_UNSAVED {
-            unsaved.push((path, subtree));
-        }
+    pub(super) async fn replace_subtree(self: &Arc<Self>, path: TargetPath, subtree: Listing) {
+        let this = self.clone();
+        // The save is arranged on the same thread, so that it happens even if the caller gives up.
+        compute(move || {
+            if this.live.replace_subtree(path, subtree) {
+                tokio::spawn(this.save_soon());
+            }
+        })
+        .await;
+    }
+
+    async fn save_soon(self: Arc<Self>) {
+        tokio::time::sleep(SAVE_DELAY).await;
+        self.lock_for_writing().await;
     }
 
     /// Saves the unsaved subtrees, unless another process keeps the lock for long.
     pub async fn flush(&self) {
-        if !self.unsaved.lock().is_empty() {
+        if self.live.has_unsaved() {
             let _ = tokio::time::timeout(FLUSH_WAIT, self.lock_for_writing()).await;
         }
     }
@@ -187,18 +181,15 @@ impl ListingStore {
         let _lock_file = self.on_file(lock_folder_of).await;
         self.reload_if_changed().await;
         let write_lock = WriteLock { store: self, _lock_file, _in_process };
-        if !self.unsaved.lock().is_empty() {
+        if self.live.has_unsaved() {
             write_lock.save(None).await;
         }
         write_lock
     }
 
-    fn install(&self, mut listing: Arc<Listing>) {
-        let unsaved = self.unsaved.lock();
-        for (path, subtree) in unsaved.iter() {
-            Arc::make_mut(&mut listing).replace_subtree(path, subtree);
-        }
-        self.listing.send_replace(listing);
+    async fn install(&self, listing: Arc<Listing>) {
+        let live = self.live.clone();
+        compute(move || live.install(listing)).await;
     }
 
     /// If the state folder fails, the listing still works from memory.
@@ -221,10 +212,10 @@ impl WriteLock<'_> {
         let store = self.store;
         let mut seen = store.seen.lock().await;
         if let Some(fresh) = fresh {
-            store.install(fresh);
+            store.install(fresh).await;
         }
-        store.unsaved.lock().clear();
-        let listing = store.listing.borrow().clone();
+        let live = store.live.clone();
+        let listing = compute(move || live.take_for_saving()).await;
         if listing.is_empty() {
             return;
         }

@@ -45,10 +45,10 @@ impl Scan {
         }
     }
 
-    fn keep(&mut self, earlier: &Listing, folder: &TargetPath, entry: Entry) {
+    async fn keep(&mut self, earlier: &Listing, folder: &TargetPath, entry: Entry) {
         let known = earlier.get(folder).filter(|known| !known.is_file()).cloned();
         self.listing.insert(folder.clone(), known.unwrap_or(Entry { kind: EntryKind::Unread, ..entry }));
-        self.listing.copy_subtree(earlier, folder);
+        self.listing.copy_subtree(earlier, folder).await;
     }
 }
 
@@ -74,7 +74,7 @@ pub async fn walk(
             && let Some((folder, entry)) = waiting.pop_front()
         {
             if streak.is_outage() {
-                scan.keep(earlier, &folder, entry);
+                scan.keep(earlier, &folder, entry).await;
             } else {
                 reading.push(async move { (source.read_folder(&folder).await, folder, entry) });
             }
@@ -97,7 +97,7 @@ pub async fn walk(
                     streak.add_failure();
                 }
                 scan.report(format_args!("folder {folder:?}"), &error);
-                scan.keep(earlier, &folder, entry);
+                scan.keep(earlier, &folder, entry).await;
                 continue;
             }
         };
@@ -113,11 +113,13 @@ pub async fn walk(
                 (Some(file), _) if file.is_file() => scan.listing.insert(path, file),
                 (Some(inner), _) => waiting.push_back((path, inner)),
                 (None, Some(known)) => {
-                    scan.listing.copy_subtree(earlier, &path);
+                    scan.listing.copy_subtree(earlier, &path).await;
                     scan.listing.insert(path, known.clone());
                 }
                 (None, None) => {}
             }
+            // One folder can hold a whole library.
+            tokio::task::coop::consume_budget().await;
         }
         scan.listing.insert(folder, entry);
         if scan.listing.len() + waiting.len() > MAX_ENTRIES {

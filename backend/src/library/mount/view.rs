@@ -154,7 +154,7 @@ impl View {
             let size = meta.length.ok_or_else(unknown)?;
             if size != entry.size {
                 let modified = meta.modified.as_ref().map_or(entry.modified, |modified| modified.time.into());
-                branch.source_index.correct(&within, Entry { size, modified, ..entry });
+                branch.source_index.correct(&within, Entry { size, modified, ..entry }).await;
                 return Err(Errno::ESTALE);
             }
         }
