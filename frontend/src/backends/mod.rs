@@ -16,6 +16,7 @@ use shared::link::EXTENSION_HEADER;
 use shared::monitor::Monitor;
 use shared::serve::HEALTH_PATH;
 use shared::settings::Settings;
+use shared::tasks::supervise;
 use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
@@ -85,15 +86,20 @@ impl Backends {
             monitor,
         });
         for ((configured, name), resolved) in by_srv.into_iter().zip(backends.resolved.clone()) {
-            let this = backends.clone();
             let discovery = discovery.clone().expect("it exists if any node has an SRV name");
-            tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
+            let task = format!("finding {name}");
+            let state = (backends.clone(), discovery, configured, name, resolved);
+            let following = supervise(backends.monitor.clone(), task, state, |state| async move {
+                let (this, discovery, configured, name, resolved) = state;
                 discovery
                     .follow(&name, &this.monitor, &resolved, |found| this.replace(&configured, found))
                     .await;
-            }));
+            });
+            tokio::spawn(stop.clone().run_until_cancelled_owned(following));
         }
-        tokio::spawn(stop.clone().run_until_cancelled_owned(backends.clone().keep_probing()));
+        let probing =
+            supervise(backends.monitor.clone(), "probing the backends", backends.clone(), Self::keep_probing);
+        tokio::spawn(stop.clone().run_until_cancelled_owned(probing));
         Ok(backends)
     }
 

@@ -15,6 +15,7 @@ use shared::discovery::{Discovery, Endpoint};
 use shared::media_server::{Client, Error, Flavour, origin};
 use shared::monitor::Monitor;
 use shared::settings::Settings;
+use shared::tasks::supervise;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
@@ -58,12 +59,18 @@ impl MediaServer {
         });
         match settings.emby.srv.clone() {
             Some(name) => {
-                let following = server.clone().follow_srv(Discovery::new(&settings.dns)?, name, url);
+                let discovery = Discovery::new(&settings.dns)?;
+                let follow =
+                    move |server: Arc<Self>| server.follow_srv(discovery.clone(), name.clone(), url.clone());
+                let following =
+                    supervise(server.monitor.clone(), "finding the media server", server.clone(), follow);
                 tokio::spawn(stop.clone().run_until_cancelled_owned(following));
             }
             None => server.resolved.cancel(),
         }
-        tokio::spawn(stop.clone().run_until_cancelled_owned(server.clone().keep_probing()));
+        let probing =
+            supervise(server.monitor.clone(), "probing the media server", server.clone(), Self::keep_probing);
+        tokio::spawn(stop.clone().run_until_cancelled_owned(probing));
         Ok(server)
     }
 
