@@ -9,6 +9,9 @@ pub fn check(input: &[u8]) {
         let spans: Vec<_> = record.pieces.iter().map(|piece| piece.range()).collect();
         assert!(spans.iter().all(|span| !span.is_empty() && span.end <= record.version.length));
         assert!(spans.is_sorted_by(|earlier, later| earlier.end <= later.start));
+        assert!(
+            record.pieces.iter().all(|piece| piece.checksums.blocks() <= piece.length.div_ceil(256 * 1024))
+        );
         assert!(record.pins.iter().all(|pin| !pin.is_empty()));
         assert_eq!(record.version.meta().length, Some(record.version.length));
         let mut written = record.encode();

@@ -1,7 +1,10 @@
 //! The backend, as a process on real sockets.
 
+mod cache_disk;
+mod cache_start;
 mod caching;
 mod changes;
+mod checksums;
 mod clips;
 mod confinement;
 mod eviction;
@@ -9,6 +12,7 @@ mod limits;
 mod links;
 mod local;
 mod providers;
+mod release_cache;
 mod rig;
 mod strm;
 mod wrapping;

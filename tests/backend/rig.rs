@@ -172,3 +172,11 @@ pub fn files_below(folder: &Path) -> Vec<(PathBuf, u64)> {
     });
     found.collect()
 }
+
+/// Zeroes 4 KiB of a file in place, and keeps its modification time.
+pub fn zero_block(path: &Path, offset: u64) {
+    let file = std::fs::File::options().write(true).open(path).unwrap();
+    let modified = file.metadata().unwrap().modified().unwrap();
+    std::os::unix::fs::FileExt::write_all_at(&file, &[0; 4096], offset).unwrap();
+    file.set_modified(modified).unwrap();
+}

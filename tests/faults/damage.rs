@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ const LARGEST_PAGE_BYTES: u64 = 2 * MIB;
 enum Damage {
     TruncatePiece,
     DeletePiece,
+    FlipPieceBit,
     DeleteFilmFolder,
     DeleteRecord,
     TruncateRecord,
@@ -32,9 +34,10 @@ enum Damage {
 
 use Damage::*;
 
-const DAMAGES: [(Damage, &str); 8] = [
+const DAMAGES: [(Damage, &str); 9] = [
     (TruncatePiece, "pieces truncated"),
     (DeletePiece, "pieces deleted"),
+    (FlipPieceBit, "pieces with a flipped bit"),
     (DeleteFilmFolder, "folders deleted"),
     (DeleteRecord, "records deleted"),
     (TruncateRecord, "records truncated"),
@@ -45,7 +48,7 @@ const DAMAGES: [(Damage, &str); 8] = [
 
 /// Mostly damage to a piece, since those are the files that responses read.
 fn random_damage(campaign: &mut Campaign) -> (Damage, &'static str) {
-    let among = if campaign.random.bool() { &DAMAGES[..2] } else { &DAMAGES[..] };
+    let among = if campaign.random.bool() { &DAMAGES[..3] } else { &DAMAGES[..] };
     *campaign.pick(among)
 }
 
@@ -76,6 +79,22 @@ fn truncate_piece(path: &Path, length: u64, sent_with_sendfile: &[Arc<Film>]) ->
     film.allow_zeros_from(start + length..page_end.min(film.latest().len()), || truncate(path, length))
 }
 
+/// In place, and with the modification time kept.
+fn flip_bit(path: &Path, offset: u64, bit: u8) -> io::Result<bool> {
+    let file = File::options().read(true).write(true).open(path)?;
+    let modified = file.metadata()?.modified()?;
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, offset)?;
+    file.write_all_at(&[byte[0] ^ 1 << bit], offset)?;
+    file.set_modified(modified)?;
+    Ok(true)
+}
+
+/// A write changes pages that `sendfile` has already queued in a socket, so bits are flipped between such responses.
+fn spares_running_responses(damage: Damage, sent_with_sendfile: &[Arc<Film>]) -> bool {
+    sent_with_sendfile.is_empty() || !matches!(damage, FlipPieceBit)
+}
+
 /// Returns whether the file changed.
 fn rewrite(path: &Path, change: impl FnOnce(&mut Vec<u8>)) -> io::Result<bool> {
     let before = fs::read(path)?;
@@ -93,16 +112,17 @@ fn try_damage(
     sent_with_sendfile: &[Arc<Film>],
 ) -> bool {
     let files = match damage {
-        TruncatePiece | DeletePiece | DeleteFilmFolder | DeleteCache => backend.pieces(),
+        TruncatePiece | DeletePiece | FlipPieceBit | DeleteFilmFolder | DeleteCache => backend.pieces(),
         DeleteRecord | TruncateRecord | FlipRecordBit | OverwriteRecordWithAnother => records(backend),
     };
-    if files.is_empty() {
+    if files.is_empty() || !spares_running_responses(damage, sent_with_sendfile) {
         return false;
     }
     let (path, length) = campaign.pick(&files);
     let offset = campaign.random.u64(..(*length).max(1));
     let result = match damage {
         TruncatePiece => truncate_piece(path, offset, sent_with_sendfile),
+        FlipPieceBit => flip_bit(path, offset, campaign.random.u8(..8)),
         TruncateRecord => truncate(path, offset),
         DeletePiece | DeleteRecord => fs::remove_file(path).map(|()| true),
         DeleteFilmFolder => fs::remove_dir_all(path.parent().unwrap()).map(|()| true),
@@ -163,7 +183,10 @@ async fn while_running(name: &'static str, uses_sendfile: bool) {
     within_size(&backend.cache_dir(), 12 * MIB, async {
         for _ in 0..campaign.short_or_long(2, 40) {
             let viewers = Viewers::start(&mut campaign, &films, 4);
-            for damage in DAMAGES {
+            for damage in DAMAGES
+                .into_iter()
+                .filter(|(damage, _)| spares_running_responses(*damage, sent_with_sendfile))
+            {
                 do_damage(&mut campaign, &backend, damage, sent_with_sendfile).await;
                 for _ in 0..2 {
                     viewers.wait_until_each_is_served(1).await;
@@ -173,6 +196,11 @@ async fn while_running(name: &'static str, uses_sendfile: bool) {
                 }
             }
             viewers.finish(&mut campaign, Allowed::Nothing).await;
+            assert_all_play(&mut campaign, &films).await;
+            assert_caches(&mut campaign, &backend, &films[0]).await;
+            for _ in 0..8 {
+                do_damage(&mut campaign, &backend, DAMAGES[2], &[]).await;
+            }
             assert_all_play(&mut campaign, &films).await;
         }
         assert_caches(&mut campaign, &backend, &films[0]).await;

@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
-use standin::harness::{Rclone, ffmpeg};
+use standin::harness::{Rclone, eventually, ffmpeg, header};
 
 use crate::rig::*;
 
@@ -62,8 +63,46 @@ async fn a_replaced_file_plays_anew_once_a_refresh_has_seen_it() {
     fs::write(folder.path().join("a.mkv"), better.bytes()).unwrap();
     backend.run("library sync", NO_ARGS).success();
     let is_new = async || follow(&backend, "nas/a.mkv").await.content_length() == Some(better.len());
-    standin::harness::eventually("the backend takes up the listing", is_new).await;
+    eventually("the backend takes up the listing", is_new).await;
     assert_is(follow(&backend, "nas/a.mkv").await, &better).await;
+}
+
+#[tokio::test]
+async fn a_file_that_is_played_before_it_is_listed_keeps_its_tag_and_bytes() {
+    let folder = tempfile::tempdir().unwrap();
+    put_all(folder.path(), &["a.mkv"]);
+    let server = serve(folder.path());
+    let backend = backend(&source(&server, "p@ss:w#rd"), STRM);
+    assert_is(follow(&backend, "nas/a.mkv").await, &content("a.mkv")).await;
+    put_all(folder.path(), &["new.mkv"]);
+    let unlisted = play(&backend, "nas/new.mkv").await;
+    let tag = header(&unlisted, "etag").to_owned();
+    assert_is(unlisted, &content("new.mkv")).await;
+    let is_hit = async || header(&play(&backend, "nas/new.mkv").await, "x-cache") == "HIT";
+    eventually("it is cached", is_hit).await;
+
+    backend.signal(standin::harness::Signal::HUP);
+    let listed = follow(&backend, "nas/new.mkv").await;
+    assert_eq!([header(&listed, "etag"), header(&listed, "x-cache")], [&tag, "HIT"]);
+    assert_is(listed, &content("new.mkv")).await;
+}
+
+#[tokio::test]
+async fn a_file_replaced_by_one_of_the_same_size_plays_anew_once_a_refresh_has_seen_it() {
+    let folder = tempfile::tempdir().unwrap();
+    put_all(folder.path(), &["a.mkv"]);
+    let file = folder.path().join("a.mkv");
+    fs::File::open(&file).unwrap().set_modified(SystemTime::now() - Duration::from_secs(3600)).unwrap();
+    let server = serve(folder.path());
+    let backend = backend(&source(&server, "p@ss:w#rd"), STRM);
+    assert_is(follow(&backend, "nas/a.mkv").await, &content("a.mkv")).await;
+
+    let other = content("other");
+    other.write_to(file);
+    backend.run("library sync", NO_ARGS).success();
+    let is_new =
+        async || follow(&backend, "nas/a.mkv").await.bytes().await.is_ok_and(|got| got == other.bytes());
+    eventually("the backend takes up the listing", is_new).await;
 }
 
 #[test]

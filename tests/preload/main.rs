@@ -1,5 +1,6 @@
 //! Preloading, against the real binary and a real file system that stalls.
 
+mod cache_trouble;
 mod command;
 mod confinement;
 mod events;

@@ -5,6 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::{Condvar, Mutex};
@@ -12,9 +13,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::idle::StoredFilm;
 use super::ownership::Phase;
-use super::piece_reader::DISK_PATIENCE;
 use super::version::FilmId;
 use super::{Cache, folder};
+
+/// How long a request waits for the folder to be listed, and then for its film. The disk is busiest at the start.
+const PATIENCE: Duration = Duration::from_secs(4);
 
 const FILMS_IN_A_BATCH: usize = 32;
 /// A few requests at once let a hard disk order its seeks, and leave it time for viewers.
@@ -75,11 +78,11 @@ impl Cache {
         let phase = phases.borrow_and_update().clone();
         if let Phase::Opening { since } = phase {
             // Counted from the start, so that a disk that hangs does not delay every later request too.
-            let _ = timeout_at(since + 2 * DISK_PATIENCE, phases.changed()).await;
+            let _ = timeout_at(since + PATIENCE, phases.changed()).await;
         }
         if self.loader.progress.lock().unread.contains_key(&id) {
             let reading = self.on_disk(move |cache| cache.read_film(id));
-            let _ = timeout_at(Instant::now() + DISK_PATIENCE, reading).await;
+            let _ = timeout_at(Instant::now() + PATIENCE, reading).await;
         }
     }
 

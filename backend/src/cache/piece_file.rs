@@ -208,3 +208,60 @@ impl SpanFile for PieceSpan {
         Box::pin(async move { Ok(lane.run(move || self.piece.read_and_check(range).map(drop)).await?) })
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::io::Write;
+
+    use super::super::checksums::Checksums;
+    use super::*;
+    use crate::disk::Lanes;
+
+    const LENGTH: u64 = 2 * BLOCK_BYTES;
+
+    /// A piece of ones, all checked, and a span of it that has not been sent.
+    async fn checked_piece() -> (Arc<PieceFile>, FileSpan) {
+        // The temporary folder may be in memory, where pages never leave.
+        let folder = std::env::current_exe().unwrap().parent().unwrap().to_owned();
+        let bytes = vec![1; LENGTH as usize];
+        let mut file = tempfile::tempfile_in(&folder).unwrap();
+        file.write_all(&bytes).unwrap();
+        file.sync_all().unwrap();
+        let mut integrity = Integrity::default();
+        integrity.length = LENGTH;
+        integrity.checksums.append(0, &bytes);
+        let piece = PieceFile::new(file, Lanes::default().of(&folder), Arc::new(integrity.into()));
+        tokio::time::sleep(2 * CLOCK_STEP).await;
+        assert!(piece.ready_part(0..LENGTH, Delivery::Spans).is_none(), "nothing is checked yet");
+        let Ok(Part::Span(span)) = piece.clone().part(0..LENGTH, Delivery::Spans).await else {
+            panic!("no span")
+        };
+        (piece, span)
+    }
+
+    #[tokio::test]
+    async fn bytes_are_checked_again_only_when_they_come_back_from_the_disk() {
+        let (piece, span) = checked_piece().await;
+        // To the reader this is the same as a disk that now returns other bytes.
+        let mut others = Checksums::default();
+        others.append(0, &vec![2; LENGTH as usize]);
+        piece.integrity.lock().checksums = others;
+        assert!(piece.ready_part(0..100, Delivery::Copies).is_some());
+
+        rustix::fs::fadvise(piece.file.file(), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        assert!(!span.file.is_resident(span.range.clone()));
+        assert!(piece.ready_part(0..LENGTH, Delivery::Spans).is_none());
+        assert!(piece.clone().part(0..100, Delivery::Copies).await.is_err());
+        assert!(span.file.load(span.range).await.is_err());
+    }
+
+    #[tokio::test]
+    async fn a_waiting_span_fails_after_a_write_that_changes_its_bytes_and_after_no_other() {
+        let (piece, span) = checked_piece().await;
+        for (byte, is_right) in [(1, true), (2, false)] {
+            piece.file.file().write_all_at(&[byte], BLOCK_BYTES + 5).unwrap();
+            tokio::time::sleep(2 * CLOCK_STEP).await;
+            assert_eq!(span.file.check().is_ok(), is_right);
+        }
+    }
+}

@@ -13,7 +13,7 @@ use crate::error::{Error, Kind, Result};
 use crate::source::{Delivery, Part};
 
 /// How long a viewer waits for the cache's disk before going on without it.
-pub const DISK_PATIENCE: Duration = Duration::from_secs(2);
+const DISK_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Keeps a piece's file open from one part to the next, with the piece's nonce.
 pub type OpenPiece = Option<(u32, Arc<PieceFile>)>;

@@ -14,6 +14,8 @@ pub(super) enum Mode {
     #[default]
     Prompt,
     Held,
+    HeldOnly(Call),
+    FailingDeletions,
     Until(Instant),
     /// The next call turns this into `Until`.
     Asleep(Duration),
@@ -43,8 +45,9 @@ impl Gate {
         let mut state = self.state.lock();
         *state.counts.entry(call).or_default() += 1;
         let due = match state.mode {
-            Mode::Prompt => Some(now),
+            Mode::Prompt | Mode::FailingDeletions => Some(now),
             Mode::Held => None,
+            Mode::HeldOnly(held) => (call != held).then_some(now),
             Mode::Until(due) => Some(due),
             Mode::EachCall(delay) => Some(now + delay),
             Mode::Asleep(spin_up) => {
@@ -59,6 +62,10 @@ impl Gate {
         }
         state.waiting.push((due, Box::new(job)));
         self.changed.notify_one();
+    }
+
+    pub fn fails_deletions(&self) -> bool {
+        matches!(self.state.lock().mode, Mode::FailingDeletions)
     }
 
     /// Applies to later calls. Only `Prompt` also frees those that wait.

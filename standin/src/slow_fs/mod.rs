@@ -34,11 +34,14 @@ pub enum Call {
     List,
     /// Deleting a file or folder.
     Remove,
+    MakeFolder,
+    /// Creating, writing, truncating or renaming a file.
+    Write,
 }
 
-/// A mounted view of a folder, for reading and deleting. The kernel caches nothing of it, so every access shows.
+/// A mounted view of a folder. The kernel caches nothing of it, so every access shows.
 ///
-/// Write to the backing folder itself; that raises no file-system events on the mount. A process that waits in a
+/// A write to the backing folder itself raises no file-system events on the mount. A process that waits in a
 /// stalled call cannot be killed until the call is released. Dropping this releases all and unmounts.
 pub struct SlowFs {
     path: PathBuf,
@@ -76,6 +79,16 @@ impl SlowFs {
     /// Holds every call until [`release`](Self::release).
     pub fn stall(&self) {
         self.gate.set_mode(Mode::Held);
+    }
+
+    /// Holds the calls of one kind until [`release`](Self::release).
+    pub fn stall_only(&self, call: Call) {
+        self.gate.set_mode(Mode::HeldOnly(call));
+    }
+
+    /// Fails every deletion with an I/O error until [`release`](Self::release).
+    pub fn fail_deletions(&self) {
+        self.gate.set_mode(Mode::FailingDeletions);
     }
 
     /// Holds every call until this long from now.

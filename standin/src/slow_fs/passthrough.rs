@@ -10,8 +10,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, Request,
+    BsdFileFlags, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -40,6 +41,19 @@ impl Tables {
     fn next_handle(&mut self) -> FileHandle {
         self.last_handle += 1;
         FileHandle(self.last_handle)
+    }
+
+    /// Notes where a file or folder is, and gives its attributes.
+    fn enter(&mut self, path: PathBuf) -> io::Result<FileAttr> {
+        let metadata = fs::symlink_metadata(&path)?;
+        self.paths.insert(INodeNo(metadata.ino()), path);
+        Ok(attributes(INodeNo(metadata.ino()), &metadata))
+    }
+
+    fn keep_open(&mut self, inode: INodeNo, file: File) -> FileHandle {
+        let handle = self.next_handle();
+        self.files.insert(handle, (inode, file));
+        handle
     }
 
     /// An open file keeps its attributes when its name has gone to another.
@@ -89,6 +103,9 @@ impl Passthrough {
         remove: fn(PathBuf) -> io::Result<()>,
         reply: ReplyEmpty,
     ) {
+        if self.gate.fails_deletions() {
+            return reply.error(io::Error::from(Errno::IO).into());
+        }
         let name = name.to_owned();
         gated!(self, Call::Remove, reply, |tables| remove(tables.path(parent)?.join(name)), |()| reply.ok());
     }
@@ -103,12 +120,7 @@ impl Filesystem for Passthrough {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        let look_up = move |tables: &mut Tables| {
-            let path = tables.path(parent)?.join(name);
-            let metadata = fs::symlink_metadata(&path)?;
-            tables.paths.insert(INodeNo(metadata.ino()), path);
-            Ok(attributes(INodeNo(metadata.ino()), &metadata))
-        };
+        let look_up = move |tables: &mut Tables| tables.enter(tables.path(parent)?.join(name));
         gated!(self, Call::Lookup, reply, look_up, |found| reply.entry(&UNCACHED, &found, Generation(0)));
     }
 
@@ -123,15 +135,14 @@ impl Filesystem for Passthrough {
             .data(target.as_os_str().as_encoded_bytes()));
     }
 
-    fn open(&self, _: &Request, inode: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let open = move |tables: &mut Tables| {
-            let file = File::open(tables.path(inode)?)?;
+            let may_write = flags.acc_mode() != OpenAccMode::O_RDONLY;
+            let file = File::options().read(true).write(may_write).open(tables.path(inode)?)?;
             if file.metadata()?.ino() != inode.0 {
                 return Err(Errno::STALE.into());
             }
-            let handle = tables.next_handle();
-            tables.files.insert(handle, (inode, file));
-            Ok(handle)
+            Ok(tables.keep_open(inode, file))
         };
         gated!(self, Call::Open, reply, open, |handle| reply.opened(handle, FopenFlags::FOPEN_DIRECT_IO));
     }
@@ -196,6 +207,114 @@ impl Filesystem for Passthrough {
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.tables.lock().listings.remove(&handle);
         reply.ok();
+    }
+
+    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, _: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        let name = name.to_owned();
+        let make = move |tables: &mut Tables| {
+            let path = tables.path(parent)?.join(name);
+            fs::create_dir(&path)?;
+            tables.enter(path)
+        };
+        gated!(self, Call::MakeFolder, reply, make, |made| reply.entry(&UNCACHED, &made, Generation(0)));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let name = name.to_owned();
+        let create = move |tables: &mut Tables| {
+            let path = tables.path(parent)?.join(name);
+            let file = File::create_new(&path)?;
+            let made = tables.enter(path)?;
+            Ok((made, tables.keep_open(made.ino, file)))
+        };
+        let flags = FopenFlags::FOPEN_DIRECT_IO;
+        gated!(self, Call::Write, reply, create, |(made, handle)| reply.created(
+            &UNCACHED,
+            &made,
+            Generation(0),
+            handle,
+            flags
+        ));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let bytes = bytes.to_vec();
+        let write = move |tables: &mut Tables| {
+            let (_, file) = tables.files.get(&handle).ok_or(Errno::BADF)?;
+            file.write_all_at(&bytes, offset).map(|()| bytes.len() as u32)
+        };
+        gated!(self, Call::Write, reply, write, |count| reply.written(count));
+    }
+
+    /// Only a new size has an effect.
+    fn setattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: Option<u32>,
+        _: Option<u32>,
+        _: Option<u32>,
+        size: Option<u64>,
+        _: Option<TimeOrNow>,
+        _: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let truncate = move |tables: &mut Tables| {
+            if let Some(size) = size {
+                File::options().write(true).open(tables.path(inode)?)?.set_len(size)?;
+            }
+            Ok(attributes(inode, &tables.metadata(inode)?))
+        };
+        gated!(self, Call::Write, reply, truncate, |found| reply.attr(&UNCACHED, &found));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        _: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (name, new_name) = (name.to_owned(), new_name.to_owned());
+        let rename = move |tables: &mut Tables| {
+            let new_path = tables.path(new_parent)?.join(new_name);
+            fs::rename(tables.path(parent)?.join(name), &new_path)?;
+            tables.enter(new_path)
+        };
+        gated!(self, Call::Write, reply, rename, |_| reply.ok());
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
