@@ -1,5 +1,8 @@
 //! Which requests are redirected, and which are left to the media server.
 
+use axum::Json;
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
 use shared::link::Purpose;
 use standin::harness::{client, header, location};
 use standin::media_server::{Disc, Flavour, Item, MediaServer, Policy, authorization};
@@ -192,4 +195,53 @@ async fn a_server_under_a_base_url_works_whether_or_not_the_settings_name_it() {
         assert_eq!(send(info).await.status(), 200);
         assert_eq!(rig.get("/System/Ping").await.status(), if url == "$SERVER" { 302 } else { 200 });
     }
+}
+
+/// From now on the server gives this answer for each path that ends so.
+fn answer_with(rig: &Rig, path_end: String, answer: Value) {
+    rig.server
+        .intercept(move |request| request.path.ends_with(&path_end).then(|| Json(&answer).into_response()));
+}
+
+#[tokio::test]
+async fn source_ids_that_name_no_item_play_if_the_server_offers_them() {
+    let rig = Rig::start(Flavour::Jellyfin12);
+    let [listed, second, offered] = ["1", "2", "3"].map(|digit| digit.repeat(32));
+    let source = |id: &str| json!({"Id": id, "Path": format!("/media/{id}.ts")});
+    let id = &rig.film.id;
+    answer_with(
+        &rig,
+        format!("/Items/{id}"),
+        json!({"Id": id, "MediaSources": [source(&listed), source(&second)]}),
+    );
+    answer_with(&rig, "/PlaybackInfo".into(), json!({"MediaSources": [source(&offered)]}));
+    answer_with(&rig, "/stream".into(), json!("passed on"));
+    let ask = async |source: &str| {
+        rig.get_as(&rig.alice, &format!("/Videos/{id}/stream?Static=true&MediaSourceId={source}")).await
+    };
+    assert_eq!(target(&ask(&second).await), format!("{second}.ts"));
+    assert_eq!(ask(&offered).await.json::<Value>().await.unwrap(), "passed on");
+    assert_eq!(refusal(&ask(&"4".repeat(32)).await), 404);
+}
+
+#[tokio::test]
+async fn the_download_of_a_folder_is_left_to_the_server() {
+    let rig = Rig::start(Flavour::Jellyfin12);
+    let id = &rig.film.id;
+    answer_with(&rig, format!("/Items/{id}"), json!({"Id": id, "Path": "/media/Show", "IsFolder": true}));
+    assert_eq!(served(&rig.get_as(&rig.alice, &format!("/Items/{id}/Download")).await), "download");
+}
+
+#[tokio::test]
+async fn embys_libraries_are_read_by_either_route_and_in_either_shape() {
+    let server = MediaServer::start(Flavour::Emby49);
+    server.add_library("Films", &["/media"]);
+    let api = shared::media_server::Client::connect(client(), &server.url().parse().unwrap()).await.unwrap();
+    let folders = async || api.libraries(server.api_key()).await.unwrap().remove(0).locations;
+    assert_eq!(folders().await, ["/media"]);
+    assert_eq!(server.requests_to("/VirtualFolders/Query").len(), 1);
+    server.fail_next(2, "/Query", 404);
+    assert_eq!(folders().await, ["/media"]);
+    server.wrap_libraries_in_envelope();
+    assert_eq!(folders().await, ["/media"]);
 }
