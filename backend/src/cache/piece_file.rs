@@ -207,6 +207,22 @@ impl SpanFile for PieceSpan {
         let lane = self.piece.lane.clone();
         Box::pin(async move { Ok(lane.run(move || self.piece.read_and_check(range).map(drop)).await?) })
     }
+
+    fn copy<'a>(self: Arc<Self>, range: Range<u64>) -> BoxFuture<'a, io::Result<Bytes>>
+    where
+        Self: 'a,
+    {
+        Box::pin(async move {
+            let part = match self.piece.ready_part(range.clone(), Delivery::Copies) {
+                Some(part) => part,
+                None => self.piece.clone().part(range, Delivery::Copies).await?,
+            };
+            match part {
+                Part::Bytes(bytes) => Ok(bytes),
+                Part::Span(_) => Err(io::Error::other("a span came in place of bytes")),
+            }
+        })
+    }
 }
 
 #[cfg(all(test, target_os = "linux"))]
