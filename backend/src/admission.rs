@@ -118,6 +118,11 @@ impl Admission {
     }
 }
 
+/// Whether an admitted request came by streamcache's `/u/`.
+pub fn is_open_route(uri: &Uri) -> bool {
+    uri.path().starts_with(OPEN_PREFIX) && Unverified::find(uri.path()).is_none()
+}
+
 /// The URL in `/u/<base64>`: either alphabet, padded or not.
 pub fn url_in_open_path(path: &str) -> Option<RemoteUrl> {
     let encoded = percent_decode_str(path.strip_prefix(OPEN_PREFIX)?).decode_utf8().ok()?;

@@ -15,6 +15,7 @@ pub mod preload;
 mod providers;
 mod respond;
 mod retry;
+mod scheduler;
 mod source;
 pub mod status;
 mod storage;

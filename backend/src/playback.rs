@@ -13,10 +13,11 @@ use shared::paths::TargetPath;
 use shared::serve::{self, Peer, Request, Response};
 use shared::settings::LimitSettings;
 
+use crate::admission::is_open_route;
 use crate::error::{Error, Kind, Result};
 use crate::preload::Warmer;
 use crate::respond::{self, Asked, LabelledResponse, Outlet, Wanted};
-use crate::source::{FirstBytes, Intent};
+use crate::source::Intent;
 use crate::storage::Storage;
 use crate::viewings::{Content, LimitRefusal, ViewingGuard, Viewings};
 
@@ -93,7 +94,7 @@ impl LinkRequest<'_> {
         let wanted = Wanted::of(self.request.method(), self.request.headers());
         let takes_clips =
             link.claims.purpose == Purpose::Play && link.claims.fallbacks != Fallbacks::default();
-        let is_from_first_byte = matches!(wanted.first, FirstBytes::Between { start: 0, .. });
+        let is_from_first_byte = wanted.first.start() == Some(0);
         if takes_clips && let Some(guard) = outlet.guard() {
             match guard.content(is_from_first_byte) {
                 None => return Box::pin(self.start(guard, &wanted, &outlet)).await,
@@ -176,7 +177,8 @@ impl LinkRequest<'_> {
         let accel_redirect = if may_use_nginx { playback.accel_redirect.as_deref() } else { None };
         let method = self.request.method();
         let headers = self.request.headers();
-        let asked = Asked { method, headers, wanted, name, intent: Intent::Viewing, accel_redirect };
+        let intent = if is_open_route(self.request.uri()) { Intent::Streamcache } else { Intent::Viewing };
+        let asked = Asked { method, headers, wanted, name, intent, accel_redirect };
         respond::respond(&playback.storage, target, &asked, outlet).await
     }
 

@@ -133,9 +133,11 @@ pub struct OpenOptions {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Intent {
-    /// Someone plays it, so a read near the start has the whole file downloaded.
+    /// Somebody plays a link.
     Viewing,
-    /// It may be a scanner's look, so the whole file is downloaded only after much was read.
+    /// Somebody plays streamcache's `/u/`, where a read near the start has the whole file downloaded.
+    Streamcache,
+    /// A read through the mount or WebDAV, which may be only a scanner's.
     Reading,
     /// Nobody waits: it fetches just what is read, and gives way to the others.
     Background,
@@ -148,11 +150,21 @@ pub enum FirstBytes {
         start: u64,
         end: u64,
     },
+    /// A range with no end, as players ask for.
+    From(u64),
     Last(u64),
 }
 
 impl FirstBytes {
     pub const ALL: Self = Self::Between { start: 0, end: u64::MAX };
+
+    /// `None` if it is counted from the file's end.
+    pub fn start(self) -> Option<u64> {
+        match self {
+            Self::Between { start, .. } | Self::From(start) => Some(start),
+            Self::Last(_) => None,
+        }
+    }
 }
 
 /// Reads a short range into memory.

@@ -4,6 +4,7 @@ mod groups;
 mod load;
 mod machine;
 mod plan;
+mod proxy;
 mod report;
 mod servers;
 

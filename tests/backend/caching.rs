@@ -39,7 +39,8 @@ async fn a_far_seek_is_kept_and_fetches_little_else() {
 
 #[tokio::test]
 async fn a_start_downloads_the_whole_file_which_then_plays_tuned_with_its_origin_down() {
-    let (rig, (upstream, film, url)) = (Rig::start("Cache: { revalidateInterval: 0 }"), provider(20 * MIB));
+    let (rig, (upstream, film, url)) =
+        (Rig::start("Cache: { revalidateInterval: 0, wholeFile: always }"), provider(20 * MIB));
     rig.assert_range(&url, &film, 0..100).await;
     rig.wait_until_cached(film.len()).await;
     assert_eq!(upstream.bytes_sent(), film.len());

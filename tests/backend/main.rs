@@ -14,5 +14,8 @@ mod local;
 mod providers;
 mod release_cache;
 mod rig;
+mod scheduling;
 mod strm;
+mod versions;
+mod whole_files;
 mod wrapping;

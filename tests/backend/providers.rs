@@ -33,16 +33,17 @@ async fn a_host_s_configured_limit_of_one_connection_is_kept_to() {
 #[tokio::test]
 async fn a_limit_that_nobody_configured_is_learnt_however_it_is_enforced() {
     let ways = [Excess::Refuse(403), Excess::Refuse(503), Excess::Reset, Excess::Stall, Excess::KillOldest];
-    for upstream in
-        futures_util::future::join_all(ways.map(|excess| start_tail_and_start_are_served("", excess))).await
-    {
-        assert!((1..=4).contains(&upstream.over_limit_count()), "{}", upstream.over_limit_count());
+    let upstreams =
+        futures_util::future::join_all(ways.map(|excess| start_tail_and_start_are_served("", excess))).await;
+    for (upstream, way) in upstreams.iter().zip(ways) {
+        assert!((1..=4).contains(&upstream.over_limit_count()), "{way:?}: {:?}", upstream.transfers());
     }
 }
 
 #[tokio::test]
 async fn one_film_s_background_download_gives_way_to_another_s_viewer() {
-    let (rig, (upstream, film, url)) = (Rig::start("Upstreams: { maxConnections: 1 }"), provider(60 * MIB));
+    let (rig, (upstream, film, url)) =
+        (Rig::start("Upstreams: { maxConnections: 1 }\nCache: { wholeFile: always }"), provider(60 * MIB));
     upstream.set_rate(MIB);
     upstream.limit_connections(1, Excess::Refuse(429));
     rig.assert_range(&url, &film, 0..99).await;

@@ -16,6 +16,7 @@ mod kills;
 mod limits;
 mod provider_faults;
 mod providers;
+mod recovery;
 mod restarts;
 mod storm;
 mod sync;

@@ -12,10 +12,10 @@ use tokio::sync::Notify;
 
 use super::Cache;
 use super::contents::Contents;
+use super::fetching::Fetching;
 use super::film_folder::FilmFolder;
-use super::plan::{Demand, Terms, WINDOW};
 use super::version::{FilmId, Version};
-use crate::error::Error;
+use crate::scheduler::{Demand, WINDOW_BYTES, Watching};
 use crate::upstream::RemoteFile;
 
 /// How much waits for the disk before fetching that is not urgent pauses.
@@ -24,7 +24,7 @@ pub const EASY_BACKLOG: u64 = 8 << 20;
 const MAX_BACKLOG: u64 = 32 << 20;
 const MAX_TOTAL_BACKLOG: u64 = 128 << 20;
 /// What stays in memory for viewers who are close behind, where nothing goes to disk.
-const MEMORY_ONLY_BYTES: u64 = 2 * WINDOW;
+const MEMORY_ONLY_BYTES: u64 = 2 * WINDOW_BYTES;
 
 /// Reading alone has the record rewritten no more often than this.
 const ACCESS_SAVED_EVERY: Duration = Duration::from_secs(30);
@@ -40,8 +40,6 @@ pub struct Film {
     pub arrived: Notify,
     /// Wakes paused fetches: a reader or the writer moved on.
     pub moved: Notify,
-    /// Wakes the driver.
-    pub wanted: Notify,
 }
 
 pub struct State {
@@ -50,21 +48,21 @@ pub struct State {
     /// Set if it was preloaded.
     pub info: Option<Arc<super::PreloadInfo>>,
     pub demand: Demand,
+    pub fetching: Fetching,
+    pub watching: Watching,
     pub status: Status,
     pub accessed: UnixTime,
     /// When the provider last confirmed the version.
     pub verified: UnixTime,
     /// Set while the provider has been asked and has not confirmed it.
     pub unconfirmed: Option<Unconfirmed>,
-    /// When fetching was last given up, and why.
-    pub failure: Option<(Instant, Error)>,
     pub no_space_until: Option<Instant>,
     pub folder: Option<FilmFolder>,
     /// The size and modification time that its source's listing showed when it was last opened.
     pub listed: Option<(u64, UnixTime)>,
     pub is_unsaved: bool,
     pub saved_access: UnixTime,
-    pub has_driver: bool,
+    pub is_scheduled: bool,
     pub has_writer: bool,
 }
 
@@ -91,17 +89,18 @@ impl Film {
             contents: Contents::counting_in(cache.held_bytes.clone()),
             info: None,
             demand: Demand::default(),
+            fetching: Fetching::default(),
+            watching: Watching::default(),
             status: Status::Unlisted,
             accessed: now,
             verified: now,
             unconfirmed: None,
-            failure: None,
             no_space_until: None,
             folder: None,
             listed: None,
             is_unsaved: false,
             saved_access: now,
-            has_driver: false,
+            is_scheduled: false,
             has_writer: false,
         };
         Self {
@@ -112,7 +111,6 @@ impl Film {
             state: Mutex::new(state),
             arrived: Notify::new(),
             moved: Notify::new(),
-            wanted: Notify::new(),
         }
     }
 
@@ -128,19 +126,6 @@ impl Film {
             && self.cache.is_writable()
     }
 
-    /// As far as they are known without the driver.
-    pub fn terms(&self, state: &State) -> Terms {
-        Terms {
-            now: Instant::now(),
-            length: state.version.length,
-            connections: 1,
-            keeps: self.keeps(state),
-            reach: self.cache.quota.reach(),
-            may_work_in_background: !state.demand.holds_back,
-            may_fetch_ahead: true,
-        }
-    }
-
     /// The most that it holds in memory beside what its readers need next.
     pub fn memory_budget(&self, state: &State) -> u64 {
         let all_held = self.cache.held_bytes.load(std::sync::atomic::Ordering::Relaxed);
@@ -154,7 +139,7 @@ impl Film {
 
     pub fn trim(&self, state: &mut State) {
         let budget = self.memory_budget(state);
-        state.contents.trim(budget, || state.demand.windows(2 * WINDOW));
+        state.contents.trim(budget, || state.demand.windows(2 * WINDOW_BYTES));
     }
 
     /// Takes bytes of this version, for readers at once and for the disk soon.
@@ -193,8 +178,20 @@ impl State {
         self.unconfirmed.take_if(|unconfirmed| !unconfirmed.is_pending);
     }
 
+    /// Whether the scheduler has anything to do for it, now or as time passes.
+    pub fn is_active(&self) -> bool {
+        self.status != Status::Superseded && self.demand.is_active(self.contents.present())
+    }
+
+    pub fn cut_fetch(&mut self, id: u64) {
+        self.fetching.cut(id);
+        if let Some(fetch) = self.demand.fetch_mut(id) {
+            fetch.is_cut = true;
+        }
+    }
+
     pub fn is_busy(&self) -> bool {
-        self.has_driver || self.has_writer || !self.demand.readers.is_empty()
+        self.is_scheduled || self.has_writer || !self.demand.readers.is_empty()
     }
 }
 
@@ -209,14 +206,13 @@ mod tests {
         let (folder, mut settings) = (tempfile::tempdir().unwrap(), CacheSettings::default());
         settings.dir = folder.path().to_str().unwrap().parse().ok();
         let cache = Cache::start(&settings, &Default::default(), Arc::default()).await;
-        let version =
-            Version { length: 9, tag: String::new(), validators: Default::default(), declared_type: None };
+        let version = Version { length: 9, ..Version::default() };
         let film = Arc::new(Film::new(&cache, FilmId::of("a"), String::new(), version));
         let mut state = film.state();
-        (state.has_driver, state.no_space_until) = (true, Some(Instant::now() + Duration::from_secs(999)));
+        (state.is_scheduled, state.no_space_until) = (true, Some(Instant::now() + Duration::from_secs(999)));
         film.offer(&mut state, 0, &vec![0; 9].into());
         assert_eq!(state.contents.held_bytes(), 9);
-        (state.has_driver, state.no_space_until) = (false, None);
+        (state.is_scheduled, state.no_space_until) = (false, None);
         film.trim(&mut state);
         assert_eq!(state.contents.held_bytes(), 0);
     }

@@ -120,7 +120,8 @@ impl Cache {
         state.status = Status::Superseded;
         film.discard_all(&mut state);
         film.arrived.notify_waiters();
-        film.wanted.notify_one();
+        state.fetching.cut_all();
+        self.scheduler.wake();
     }
 
     pub(super) fn remove_empty_films(&self) {

@@ -10,11 +10,20 @@ use super::contents::Piece;
 use super::record::{ListedPiece, Record};
 use super::version::{FilmId, Version};
 use super::{PreloadInfo, quota};
+use crate::upstream::Validators;
 
 /// What is left of a record without its id. The packing has no field names, so it cannot leave a field out as the
 /// record's JSON does.
-type Packed =
-    (u64, String, Version, UnixTime, Vec<Range<u64>>, Option<Arc<PreloadInfo>>, Vec<(Piece, Checksums)>);
+type Packed = (
+    u64,
+    String,
+    PackedVersion,
+    UnixTime,
+    Vec<Range<u64>>,
+    Option<Arc<PreloadInfo>>,
+    Vec<(Piece, Checksums)>,
+);
+type PackedVersion = (u64, String, Validators, Option<String>, Vec<Validators>, bool);
 
 #[derive(Clone)]
 pub struct IdleFilm {
@@ -41,6 +50,8 @@ impl IdleFilm {
     pub fn pack(StoredFilm { nonce, record }: StoredFilm) -> Self {
         let Record { id: _, name, version, accessed, verified, pins, preload, pieces } = record;
         let pieces = pieces.into_iter().map(|listed| (listed.piece(), listed.checksums)).collect();
+        let Version { length, tag, validators, declared_type, other_validators, is_provisional } = version;
+        let version = (length, tag, validators, declared_type, other_validators, is_provisional);
         let fields: Packed = (nonce, name, version, verified, pins, preload, pieces);
         let packed = postcard::to_extend(&fields, Vec::new()).expect("a record has only plain values");
         Self { packed: packed.into(), accessed }
@@ -51,6 +62,8 @@ impl IdleFilm {
         let (nonce, name, version, verified, pins, preload, pieces) = fields;
         let pieces =
             pieces.into_iter().map(|(piece, checksums)| ListedPiece::new(&piece, checksums)).collect();
+        let (length, tag, validators, declared_type, other_validators, is_provisional) = version;
+        let version = Version { length, tag, validators, declared_type, other_validators, is_provisional };
         let accessed = self.accessed;
         let record = Record { id: id.to_string(), name, version, accessed, verified, pins, preload, pieces };
         StoredFilm { nonce, record }

@@ -1,15 +1,15 @@
 //! The one sparse cache. `docs/cache.md` has its behaviour, and `docs/formats.md` its format.
 //!
-//! A reader joins a film's demand. The plan turns demand into fetches, whose bytes are held in memory and wake
+//! A reader joins a film's demand. The scheduler turns demand into fetches, whose bytes are held in memory and wake
 //! the readers. The writer moves them to pieces on disk, and the saver syncs those and lists them in the record.
 //! Without a disk the same happens with no writer.
 
 mod audit;
 mod checksums;
 mod contents;
-mod driver;
 mod evict;
 mod fetch;
+mod fetching;
 mod film;
 mod film_folder;
 mod films;
@@ -22,13 +22,14 @@ mod overlap;
 mod ownership;
 mod piece_file;
 mod piece_reader;
-mod plan;
 mod preloaded;
 mod quota;
 mod reader;
 pub mod record;
 mod revalidate;
 mod saver;
+mod scheduling;
+mod tail;
 mod trash;
 mod unknown_length;
 mod version;
@@ -45,7 +46,6 @@ use parking_lot::Mutex;
 use shared::monitor::Monitor;
 use shared::settings::CacheSettings;
 use shared::tasks::supervise;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use self::evict::Pins;
@@ -57,6 +57,7 @@ use self::piece_file::PieceFile;
 pub use self::piece_reader::OpenPiece;
 pub use self::preloaded::{CachedParts, PreloadInfo, PreloadedFilm};
 use self::quota::Quota;
+use self::scheduling::Scheduler;
 use self::trash::Trash;
 pub use self::version::FilmId;
 use crate::blocking::compute;
@@ -71,10 +72,6 @@ const FAULT_PAUSE: Duration = Duration::from_secs(5);
 /// A small cache is read within this time, and so is whole for the first request. A large one joins later.
 const START_WAIT: Duration = Duration::from_millis(250);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Whole files that are wanted, and those of them that are fetched at once with nobody watching.
-const QUEUED_DOWNLOADS: usize = 256;
-const UNATTENDED_DOWNLOADS: usize = 8;
 
 /// Links are kept for files with no cached bytes too, so that a viewer's next seek gets the same file.
 const MAX_REMOTE_FILES: u64 = 4096;
@@ -99,8 +96,7 @@ pub struct Cache {
     open_pieces: Recent<(FilmId, u64, u32), Arc<PieceFile>>,
     evicting: tokio::sync::Mutex<()>,
     saving: tokio::sync::Mutex<()>,
-    queued_downloads: Arc<Semaphore>,
-    unattended_downloads: Arc<Semaphore>,
+    scheduler: Arc<Scheduler>,
     stop: CancellationToken,
     monitor: Arc<Monitor>,
 }
@@ -138,8 +134,7 @@ impl Cache {
             open_pieces: Recent::default(),
             evicting: Default::default(),
             saving: Default::default(),
-            queued_downloads: Semaphore::new(QUEUED_DOWNLOADS).into(),
-            unattended_downloads: Semaphore::new(UNATTENDED_DOWNLOADS).into(),
+            scheduler: Arc::default(),
             stop: CancellationToken::new(),
             monitor,
         });
@@ -154,6 +149,7 @@ impl Cache {
             cache.run_until_stopped("deleting from the cache", Self::keep_emptying_trash);
             cache.run_until_stopped("auditing the cache", Self::keep_auditing);
         }
+        cache.run_until_stopped("the scheduler", |cache| async move { cache.scheduler.run().await });
         cache.run_until_stopped("saving the cache", Self::maintain);
         let _ = tokio::time::timeout(START_WAIT, cache.wait_for_folder()).await;
         cache
@@ -199,6 +195,7 @@ impl Cache {
     /// Ends the fetches, saves what came, and gives up the folder.
     pub async fn shut_down(&self) {
         self.stop.cancel();
+        self.scheduler.clear();
         let finish = async {
             while !self.films_where(|state| state.has_writer).is_empty() {
                 tokio::time::sleep(Duration::from_millis(10)).await;

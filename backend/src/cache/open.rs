@@ -1,20 +1,22 @@
 //! Opening a remote file: from what the cache knows, or by a first request for the very bytes that are wanted.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::{FutureExt, future};
+use shared::media_type;
 use tokio::time::timeout;
 
-use super::driver::{self, PRESS_AFTER};
-use super::fetch::ANSWER_TIMEOUT;
+use super::fetch::{self, RESPONSE_TIMEOUT, Start};
 use super::film::Film;
-use super::plan::{MAX_STRIPE, MIN_FETCH, MIN_STRIPE};
 use super::reader::CachedFile;
+use super::scheduling::{Admitted, Slot};
+use super::tail::TailRequest;
 use super::unknown_length::UnknownLength;
 use super::version::{FilmId, Version};
 use super::{Cache, revalidate};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result, Retry};
+use crate::scheduler::{MAX_REQUEST_BYTES, MIN_FETCH_BYTES, RequestPurpose, USUAL_REQUEST_BYTES};
 use crate::source::{ByteSource, FirstBytes, Intent, OpenOptions};
 use crate::upstream::{Ask, Backoff, Locator, RemoteFile, UpstreamResponse, Upstreams};
 
@@ -34,16 +36,21 @@ impl Cache {
         remote.set_locator(locator);
         if let Some(film) = known {
             film.remote.get_or_init(|| remote.clone());
-            if revalidate::is_current(&film).await {
+            if revalidate::is_current(&film, options.first.start() == Some(0)).await {
                 return Ok(CachedFile::new(film, options.intent));
             }
         }
-        let opening = Box::pin(self.open_anew(id, &remote, options, asked));
-        let timed_out = |_| match remote.connections() {
-            0 => Error::new(Kind::TimedOut, "other viewers hold all the file's Upstreams.maxConnections"),
-            _ => Error::new(Kind::TimedOut, "the provider did not answer within Upstreams.waitTimeout"),
-        };
-        timeout(upstreams.patience(), opening).await.map_err(timed_out)?
+        let slot = Arc::new(Slot::new(&self.scheduler, &remote));
+        let mut opening = Box::pin(self.open_anew(id, &remote, &slot, options, asked));
+        loop {
+            let message = match timeout(upstreams.patience(), &mut opening).await {
+                Ok(opened) => return opened,
+                Err(_) if slot.is_admitted() => "the provider did not answer within Upstreams.waitTimeout",
+                Err(_) if options.intent == Intent::Background && self.scheduler.is_yielding() => continue,
+                Err(_) => "no connection to the provider was free, or answered, within Upstreams.waitTimeout",
+            };
+            return Err(Error::new(Kind::TimedOut, message));
+        }
     }
 
     /// One asks, and those who came meanwhile share what comes of it.
@@ -51,55 +58,93 @@ impl Cache {
         self: &Arc<Self>,
         id: FilmId,
         remote: &Arc<RemoteFile>,
+        slot: &Arc<Slot>,
         options: OpenOptions,
         asked: Instant,
     ) -> Result<Arc<dyn ByteSource>> {
-        let mut last_failure = remote.opening.lock().await;
-        if self.film(id).is_none() {
-            remote.wait_for_connection().await;
+        // Background work may wait long for a connection, and must not hold up a viewer of the same file meanwhile.
+        if options.intent == Intent::Background && self.film(id).is_none() {
+            admit(slot, options.intent).await?;
+            slot.release();
         }
+        let mut last_failure = remote.opening.lock().await;
         if let Some(film) = self.film(id) {
             return Ok(CachedFile::new(film, options.intent));
         }
         if let Some((_, error)) = last_failure.as_ref().filter(|(at, _)| *at > asked) {
             return Err(error.clone());
         }
-        let answered = first_answer(remote, self.first_ask(remote, options), options.intent).await;
+        if options.first.start() == Some(0) {
+            remote.forget_provisional_link();
+        }
+        let admitted = admit(slot, Intent::Viewing).await?;
+        // The connection may have come from a stream with no length, which was cached when it ended.
+        if let Some(film) = self.film(id) {
+            return Ok(CachedFile::new(film, options.intent));
+        }
+        let wants_tail = self.is_writable() && may_read_tail_next(&remote.name, options);
+        // Without a range it is more often a download than a player, so the tail waits until the length is known.
+        let mut tail = (wants_tail && options.first == FirstBytes::From(0))
+            .then(|| TailRequest::start(&self.scheduler, remote));
+        let answered =
+            first_response(remote, slot, admitted, self.first_ask(options, admitted), &mut tail).await;
         let (response, latency) =
             answered.inspect_err(|error| *last_failure = Some((Instant::now(), error.clone())))?;
-        let version = Version::of(
-            id,
-            response.extent.file_length.unwrap_or(i64::MAX as u64),
-            &response,
-            remote.silent_changes(),
-        );
+        let length = response.extent.file_length.unwrap_or(i64::MAX as u64);
+        let version = Version::of(id, length, &response, remote.silent_changes());
         let film = Arc::new(Film::new(self, id, remote.name.clone(), version));
         film.remote.get_or_init(|| remote.clone());
         let Some(end) = response.extent.end else {
-            return Ok(UnknownLength::new(film, response, remote));
+            slot.set_answered();
+            return Ok(UnknownLength::new(film, response, remote, slot.clone()));
         };
-        self.list(&film);
-        if end > response.extent.start {
+        let claim = response.extent.start..end;
+        if !claim.is_empty() {
             let mut state = film.state();
-            state.demand.latency = latency;
-            driver::start(&film, &mut state, Some((response.extent.start..end, response)));
+            state.demand.record_latency(latency);
+            state.demand.wants_tail = wants_tail;
+            fetch::spawn(&film, &mut state, slot.id, claim, Start::Sent(future::ok(Some(response)).boxed()));
+            if let Some(tail) = tail {
+                tail.hand_over(&film, &mut state, end);
+            }
+            self.scheduler.schedule(&film, &mut state);
         }
+        self.list(&film);
         Ok(CachedFile::new(film, options.intent))
     }
 
-    fn first_ask(&self, remote: &RemoteFile, options: OpenOptions) -> Ask {
+    fn first_ask(&self, options: OpenOptions, admitted: Admitted) -> Ask {
         let keeps = self.is_writable();
-        // A short first request leaves the next bytes free for the other connections.
-        let most = if keeps && remote.expected_limit() > 1 { MIN_STRIPE } else { MAX_STRIPE };
-        let least = if keeps && options.intent != Intent::Background { MIN_FETCH } else { 1 };
-        match options.first {
-            FirstBytes::Between { start, end } if start < i64::MAX as u64 => {
-                Ask::Range(start..start + end.saturating_sub(start).clamp(least, most))
-            }
-            FirstBytes::Last(count @ 1..=MAX_STRIPE) => Ask::Last(count),
-            _ => probe(),
+        let most = if keeps && !admitted.is_last { USUAL_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
+        let least = if keeps && options.intent != Intent::Background { MIN_FETCH_BYTES } else { 1 };
+        let (start, end) = match options.first {
+            FirstBytes::Between { start, end } => (start, end),
+            FirstBytes::From(start) => (start, u64::MAX),
+            FirstBytes::Last(count @ 1..=MAX_REQUEST_BYTES) => return Ask::Last(count),
+            FirstBytes::Last(_) => return probe(),
+        };
+        match start < i64::MAX as u64 {
+            true => Ask::Range(start..start + end.saturating_sub(start).clamp(least, most)),
+            false => probe(),
         }
     }
+}
+
+async fn admit(slot: &Slot, intent: Intent) -> Result<Admitted> {
+    let purpose =
+        if intent == Intent::Background { RequestPurpose::Background } else { RequestPurpose::Viewer };
+    slot.admit(purpose).await.ok_or_else(|| Error::new(Kind::Busy, "the backend is stopping"))
+}
+
+/// Whether a player is starting a film from its first byte. A name with no known ending may be a film's too.
+fn may_read_tail_next(name: &str, options: OpenOptions) -> bool {
+    let reads_on = match options.first {
+        FirstBytes::From(start) => start == 0,
+        FirstBytes::Between { start, end } => start == 0 && end > USUAL_REQUEST_BYTES,
+        FirstBytes::Last(_) => false,
+    };
+    let is_film = media_type::kind(name).is_none_or(|kind| kind == media_type::Kind::Video);
+    reads_on && is_film && matches!(options.intent, Intent::Viewing | Intent::Streamcache)
 }
 
 /// For learning the length, where the wanted bytes cannot be asked for without it.
@@ -108,29 +153,21 @@ fn probe() -> Ask {
 }
 
 /// With how long the provider took over it.
-async fn first_answer(
+async fn first_response(
     remote: &RemoteFile,
+    slot: &Slot,
+    mut admitted: Admitted,
     mut ask: Ask,
-    intent: Intent,
+    tail: &mut Option<TailRequest>,
 ) -> Result<(UpstreamResponse, Duration)> {
-    let (mut backoff, opened) = (Backoff::default(), Instant::now());
-    let press = || (intent != Intent::Background).then(|| remote.press());
+    let mut backoff = Backoff::default();
+    let opened = Instant::now();
     loop {
         let began = Instant::now();
-        let answered = {
-            let mut response = pin!(timeout(ANSWER_TIMEOUT, remote.get(&ask, None, true)));
-            match timeout(PRESS_AFTER, response.as_mut()).await {
-                Ok(answered) => answered,
-                Err(_) => {
-                    press();
-                    response.await
-                }
-            }
-        };
-        let error = match answered {
+        let error = match timeout(RESPONSE_TIMEOUT, remote.get(&ask, None, true)).await {
             Ok(Ok(response)) => return Ok((response, began.elapsed())),
             Ok(Err(error)) => error,
-            Err(_) => Error::temporary("the provider does not answer"),
+            Err(_) => fetch::no_response(),
         };
         // The range lies past the end, or the provider does not understand a suffix.
         if error.kind == Kind::Changed {
@@ -144,14 +181,18 @@ async fn first_answer(
         if matches!(ask, Ask::Last(_)) {
             ask = probe();
         }
+        if error.retry != Retry::Never {
+            slot.release_refused();
+        }
+        // The tail may have taken the only connection that the host allows.
+        *tail = None;
         remote.obey_retry_after(&error);
-        press();
-        let pause = backoff
-            .after(&error, remote.upstreams.patience().saturating_sub(opened.elapsed()))
-            .ok_or(error)?;
+        let patience = remote.upstreams.patience().saturating_sub(opened.elapsed());
+        let pause = backoff.after(&error, admitted.shares_host, patience).ok_or(error)?;
         if backoff.doubts_link() {
             remote.forget_link();
         }
         tokio::time::sleep(pause).await;
+        admitted = admit(slot, Intent::Viewing).await?;
     }
 }

@@ -82,7 +82,7 @@ impl Cache {
             length: meta.length.unwrap_or_default(),
             tag: meta.etag.as_ref().and_then(|tag| tag.to_str().ok()).unwrap_or_default().to_owned(),
             validators: Validators { modified, ..Validators::default() },
-            declared_type: None,
+            ..Version::default()
         };
         let film = Arc::new(Film::new(self, id, name, version));
         self.list(&film);

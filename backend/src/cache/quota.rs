@@ -7,7 +7,7 @@ use shared::monitor::Monitor;
 use shared::settings::CacheSettings;
 
 use super::checksums;
-use super::plan::WINDOW;
+use crate::scheduler::WINDOW_BYTES;
 
 const BLOCK_BYTES: u64 = 4096;
 /// A film's folder, its record, and the record's successor while that is written.
@@ -98,7 +98,7 @@ impl Quota {
 
     /// How far ahead of a reader bytes are fetched and spared from eviction.
     pub fn reach(&self) -> u64 {
-        (self.usage().max / 4).clamp(2 * WINDOW, MAX_REACH)
+        (self.usage().max / 4).clamp(2 * WINDOW_BYTES, MAX_REACH)
     }
 
     /// Whether all of a film can be kept at once.

@@ -1,4 +1,4 @@
-//! A film as a source: bytes from memory or from pieces, and a wait for those that have yet to come.
+//! A film as a byte source: bytes from memory or from pieces, and a wait for those that have yet to come.
 
 use std::ops::Range;
 use std::pin::pin;
@@ -7,12 +7,14 @@ use std::time::Instant;
 
 use futures_util::stream;
 use http::HeaderValue;
+use shared::settings::{CacheSettings, WholeFile};
 use shared::time::UnixTime;
 
+use super::OpenPiece;
 use super::contents::Found;
 use super::film::{Film, State, Status};
-use super::{OpenPiece, driver, plan};
 use crate::error::{Error, Kind, Result};
+use crate::scheduler;
 use crate::source::{ByteSource, CacheOutcome, Delivery, Intent, Meta, Part, Parts};
 
 pub struct CachedFile {
@@ -59,32 +61,51 @@ impl ByteSource for CachedFile {
     }
 }
 
-/// Its place in the film is part of the film's demand for as long as it lives.
+/// Its position in the film is part of the film's demand for as long as it lives.
 struct Reader {
     film: Arc<Film>,
     id: u64,
     range: Range<u64>,
     delivery: Delivery,
-    /// Whether it began near the start, and may yet have the whole file downloaded.
-    may_want_whole: bool,
+    intent: Intent,
+    /// What would make it start a download of the whole file. It does so once at most.
+    whole_file: Option<Trigger>,
     /// Kept open between parts.
     piece: OpenPiece,
 }
 
+enum Trigger {
+    AfterBytes(u64),
+    Watching,
+}
+
+impl Trigger {
+    fn of(settings: &CacheSettings, intent: Intent, start: u64) -> Option<Self> {
+        let threshold = settings.whole_file_threshold.0;
+        // A scanner opens every file of the mount and of WebDAV, so there a reader must first have read that much.
+        let at_once = Self::AfterBytes(if intent == Intent::Reading { threshold } else { 0 });
+        match (settings.whole_file, intent) {
+            (_, Intent::Background) | (WholeFile::Never, _) => None,
+            (WholeFile::Always, _) => Some(at_once),
+            (WholeFile::BelowThreshold, _) | (_, Intent::Streamcache) => {
+                (start < threshold).then_some(at_once)
+            }
+            (WholeFile::Watched, _) => Some(Self::Watching),
+        }
+    }
+}
+
 impl Reader {
     fn join(film: Arc<Film>, range: Range<u64>, intent: Intent, delivery: Delivery) -> Self {
-        let may_want_whole =
-            intent != Intent::Background && range.start < film.cache.settings.load().whole_file_threshold.0;
-        let mut reader = Self {
-            film: film.clone(),
-            id: fastrand::u64(..),
-            range: range.clone(),
-            delivery,
-            may_want_whole,
-            piece: None,
-        };
+        let whole_file = Trigger::of(&film.cache.settings.load(), intent, range.start);
+        let id = fastrand::u64(..);
+        let mut reader =
+            Self { film: film.clone(), id, range: range.clone(), delivery, intent, whole_file, piece: None };
         let mut state = film.state();
-        state.demand.readers.insert(reader.id, plan::Reader::new(range, intent));
+        state
+            .demand
+            .readers
+            .insert(id, scheduler::Reader::new(range, intent != Intent::Background, Instant::now()));
         reader.advance(&mut state, 0);
         reader
     }
@@ -122,9 +143,10 @@ impl Reader {
     }
 
     async fn wait(&self) -> Result<Found> {
-        let (film, began) = (&self.film, Instant::now());
-        let remote = film.remote.get().ok_or_else(Error::changed)?;
-        let deadline = tokio::time::Instant::from_std(began + remote.upstreams.patience());
+        let film = &self.film;
+        let began = Instant::now();
+        let patience = film.remote.get().ok_or_else(Error::changed)?.upstreams.patience();
+        let mut deadline = began + patience;
         loop {
             let mut arrived = pin!(film.arrived.notified());
             arrived.as_mut().enable();
@@ -135,51 +157,59 @@ impl Reader {
                 }
                 // A slow cache disk may yet give the bytes that the provider does not.
                 let may_fail = !state.contents.are_pieces_aside();
-                if let Some((_, error)) = state.failure.as_ref().filter(|(at, _)| *at >= began && may_fail) {
+                if let Some((_, error)) =
+                    state.fetching.failure.as_ref().filter(|(at, _)| *at >= began && may_fail)
+                {
                     return Err(error.clone());
                 }
-                self.listed(&mut state).waiting_since = Some(began);
-                if !state.demand.is_coming(self.range.start) {
-                    driver::wake(film, &mut state);
+                let is_new = self.listed(&mut state).waiting_since.replace(began).is_none();
+                if is_new && !state.demand.is_next(self.range.start) {
+                    film.cache.scheduler.schedule(film, &mut state);
                 }
             }
-            if tokio::time::timeout_at(deadline, arrived).await.is_err() {
+            if tokio::time::timeout_at(deadline.into(), arrived).await.is_ok() {
+                continue;
+            }
+            if self.intent != Intent::Background || !film.cache.scheduler.is_yielding() {
                 return Err(Error::new(
                     Kind::TimedOut,
                     "the provider sent nothing within Upstreams.waitTimeout",
                 ));
             }
+            deadline += patience;
         }
     }
 
-    fn listed<'a>(&self, state: &'a mut State) -> &'a mut plan::Reader {
+    fn listed<'a>(&self, state: &'a mut State) -> &'a mut scheduler::Reader {
         state.demand.readers.get_mut(&self.id).expect("it is listed until dropped")
     }
 
     fn advance(&mut self, state: &mut State, bytes: u64) {
-        self.range.start += bytes;
-        let (film, terms) = (&self.film, self.film.terms(state));
+        let read = self.range.start..self.range.start + bytes;
+        self.range.start = read.end;
         state.touch(UnixTime::now());
-        let listed = self.listed(state);
-        (listed.range.start, listed.read_bytes) = (self.range.start, listed.read_bytes + bytes);
-        if listed.waiting_since.take().is_some() {
-            listed.last_waited = Some(terms.now);
+        let now = Instant::now();
+        self.listed(state).advance(bytes, now);
+        let length = state.version.length;
+        if state.contents.frontier(0) >= length {
+            return;
         }
-        let ahead = listed.ahead(&terms);
-        if self.may_want_whole
-            && (listed.intent == Intent::Viewing
-                || listed.read_bytes >= film.cache.settings.load().whole_file_threshold.0)
-        {
-            self.may_want_whole = false;
-            state.demand.wants_whole |=
-                film.cache.quota.fits(terms.length) && state.contents.frontier(0) < terms.length;
+        let is_triggered = match self.whole_file {
+            Some(Trigger::AfterBytes(least)) => self.listed(state).read_bytes >= least,
+            Some(Trigger::Watching) => bytes > 0 && state.watching.record(read, length, now),
+            None => false,
+        };
+        if is_triggered {
+            self.whole_file = None;
+            state.demand.wants_whole |= self.film.cache.quota.fits(length);
         }
-        if !state.has_driver && (state.demand.wants_whole || state.contents.frontier(ahead.start) < ahead.end)
+        if !state.is_scheduled
+            && (state.demand.wants_whole || state.contents.frontier(self.range.start) < self.range.end)
         {
-            driver::wake(film, state);
+            self.film.cache.scheduler.schedule(&self.film, state);
         }
         if state.demand.fetches.iter().any(|fetch| fetch.paused_since.is_some()) {
-            film.moved.notify_waiters();
+            self.film.moved.notify_waiters();
         }
     }
 }

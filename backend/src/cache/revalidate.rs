@@ -1,4 +1,4 @@
-//! Asking the provider whether a cached film is still its file. A provider that cannot say changes nothing.
+//! Asking the provider whether a cached film is still its file. If it cannot say, the film plays as it is.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -7,49 +7,48 @@ use std::time::{Duration, Instant};
 use shared::time::UnixTime;
 use tokio::time::timeout;
 
-use super::fetch::ANSWER_TIMEOUT;
-use super::film::{Film, Status, Unconfirmed};
-use super::overlap::{OVERLAP_BYTES, Overlap};
+use super::fetch::{RESPONSE_TIMEOUT, no_response};
+use super::film::{Film, State, Status, Unconfirmed};
+use super::overlap::{self, FULL_COMPARISON_BYTES, OVERLAP_BYTES};
+use super::scheduling::Slot;
+use super::version::Match;
 use crate::error::{Error, Kind, Result};
-use crate::upstream::{Ask, Occupied, RemoteFile};
+use crate::scheduler::RequestPurpose;
+use crate::upstream::{Ask, RemoteFile};
 
-/// How long a viewer waits for the provider's word. The question stands after that.
+/// How long a viewer waits for the provider's response. The request goes on after that.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// The same, where the cached file may be a placeholder, which is not worth playing again.
+const PROVISIONAL_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a provider that could not say is left alone, unless the interval itself is shorter.
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(60);
 
 /// False if the provider has another version now.
-pub async fn is_current(film: &Arc<Film>) -> bool {
-    let interval = film.cache.settings.load().revalidate_interval.0;
-    let mut may_ask = true;
+pub async fn is_current(film: &Arc<Film>, is_from_first_byte: bool) -> bool {
+    let patience = {
+        let mut state = film.state();
+        let may_be_placeholder =
+            state.version.is_provisional && is_from_first_byte && state.demand.readers.is_empty();
+        if is_due(film, &state, may_be_placeholder)
+            && let Some(remote) = film.remote.get()
+        {
+            state.unconfirmed = Some(Unconfirmed { since: Instant::now(), is_pending: true });
+            tokio::spawn(revalidate(film.clone(), remote.clone()));
+        }
+        if may_be_placeholder { PROVISIONAL_PATIENCE } else { PATIENCE }
+    };
     loop {
         let mut settled = pin!(film.arrived.notified());
-        settled.as_mut().enable();
         let deadline = {
-            let mut state = film.state();
-            let has_rested = |unconfirmed: Unconfirmed| {
-                !unconfirmed.is_pending && unconfirmed.since.elapsed() >= ASK_AGAIN_AFTER.min(interval)
-            };
-            let is_due =
-                UnixTime::now().since(state.verified) >= interval && state.unconfirmed.is_none_or(has_rested);
-            if std::mem::take(&mut may_ask)
-                && is_due
-                && let Some(remote) = film.remote.get()
-                // If fetches have every connection, their answers tell as much.
-                && state.demand.fetches.len() < remote.connections()
-            {
-                state.unconfirmed = Some(Unconfirmed { since: Instant::now(), is_pending: true });
-                tokio::spawn(settle(film.clone(), remote.clone(), remote.occupy()));
-            }
+            let state = film.state();
             // A preloaded start is there to be sent at once.
             match state
                 .unconfirmed
                 .filter(|unconfirmed| unconfirmed.is_pending && state.contents.pins.is_empty())
             {
-                Some(unconfirmed)
-                    if unconfirmed.since.elapsed() < PATIENCE && state.status == Status::Listed =>
-                {
-                    unconfirmed.since + PATIENCE
+                Some(asked) if asked.since.elapsed() < patience && state.status == Status::Listed => {
+                    settled.as_mut().enable();
+                    asked.since + patience
                 }
                 _ => return state.status != Status::Superseded,
             }
@@ -58,50 +57,79 @@ pub async fn is_current(film: &Arc<Film>) -> bool {
     }
 }
 
-async fn settle(film: Arc<Film>, remote: Arc<RemoteFile>, connection: Occupied) {
-    let asked = timeout(ANSWER_TIMEOUT, ask(&film, &remote)).await;
-    drop(connection);
-    match asked.unwrap_or_else(|_| Err(Error::temporary("the provider does not answer"))) {
-        Ok(()) => {
-            let mut state = film.state();
-            (state.verified, state.unconfirmed, state.is_unsaved) = (UnixTime::now(), None, true);
+fn is_due(film: &Film, state: &State, may_be_placeholder: bool) -> bool {
+    let interval =
+        if may_be_placeholder { Duration::ZERO } else { film.cache.settings.load().revalidate_interval.0 };
+    let has_rested =
+        |asked: Unconfirmed| !asked.is_pending && asked.since.elapsed() >= ASK_AGAIN_AFTER.min(interval);
+    UnixTime::now().since(state.verified) >= interval && state.unconfirmed.is_none_or(has_rested)
+}
+
+async fn revalidate(film: Arc<Film>, remote: Arc<RemoteFile>) {
+    let slot = Slot::new(&film.cache.scheduler, &remote);
+    // If no connection is free, the next request for the film asks again.
+    let asked = match slot.admit(RequestPurpose::Optional).await {
+        Some(_) => {
+            Some(timeout(RESPONSE_TIMEOUT, ask(&film, &remote)).await.unwrap_or_else(|_| Err(no_response())))
         }
-        Err(error) if error.kind == Kind::Changed => film.cache.supersede(&film),
-        Err(error) => {
+        None => None,
+    };
+    drop(slot);
+    match asked {
+        None => film.state().unconfirmed = None,
+        Some(Ok(())) => {
+            let mut state = film.state();
+            state.verified = UnixTime::now();
+            state.unconfirmed = None;
+            state.is_unsaved = true;
+        }
+        Some(Err(error)) if error.kind == Kind::Changed => film.cache.supersede(&film),
+        Some(Err(error)) => {
             film.cache
                 .monitor
                 .failure(&film.name, format_args!("it plays from the cache unconfirmed: {error}"));
-            if let Some(unconfirmed) = &mut film.state().unconfirmed {
-                *unconfirmed = Unconfirmed { since: Instant::now(), is_pending: false };
-            }
+            film.state().unconfirmed = Some(Unconfirmed { since: Instant::now(), is_pending: false });
         }
     }
     film.arrived.notify_waiters();
-    film.wanted.notify_one();
 }
 
 async fn ask(film: &Arc<Film>, remote: &RemoteFile) -> Result<()> {
-    let (version, sample, is_busy) = {
+    let (version, sample, is_in_use, cached_bytes) = {
         let state = film.state();
         // From the middle of what we have: the heads of two encodes can be alike.
         let longest = state.contents.present().iter().max_by_key(|span| span.end - span.start);
         let start = longest.map_or(0, |span| span.start.midpoint(span.end));
-        (state.version.clone(), start..start + OVERLAP_BYTES, state.is_busy())
+        (
+            state.version.clone(),
+            start..start + OVERLAP_BYTES,
+            !state.demand.readers.is_empty(),
+            overlap::cached_bytes(&state),
+        )
     };
     // Asking the first URL again could give another file to those who are watching this one.
-    if !is_busy {
+    if !is_in_use {
         remote.forget_link();
     }
-    let overlap = Overlap::within(film, sample.clone()).await;
-    let mut response = remote.get(&Ask::Range(sample), Some(version.length), !is_busy).await?;
-    if !version.is_that_of(&response) {
-        return Err(Error::changed());
+    let mut response = remote.get(&Ask::Range(sample.clone()), Some(version.length), !is_in_use).await?;
+    match version.compare(&response) {
+        Match::Same => {}
+        Match::Different => return Err(Error::changed()),
+        Match::Unknown => {
+            // Samples can miss a small edit. With no viewer to cut, fetching again is the safer mistake.
+            let has_same_date = version.validators.modified.is_some()
+                && version.validators.modified == response.validators.modified;
+            if !is_in_use && !has_same_date && cached_bytes > FULL_COMPARISON_BYTES {
+                return Err(Error::changed());
+            }
+            return overlap::compare_new_validators(film, remote, response, sample.start).await;
+        }
     }
     while response.extent.is_as_asked
         && let Some((offset, bytes)) = response.next().await?
     {
-        overlap.confirm(remote, offset, &bytes)?;
-        if offset > overlap.start().unwrap_or(0) + OVERLAP_BYTES {
+        overlap::confirm(film, remote, offset, &bytes).await?;
+        if offset >= sample.end {
             break;
         }
     }

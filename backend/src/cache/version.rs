@@ -33,7 +33,10 @@ impl FromStr for FilmId {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+/// A provider that has given this many for the same bytes makes up new ones as it goes.
+const MAX_OTHER_VALIDATORS: usize = 8;
+
+#[derive(Debug, Default, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version {
     pub length: u64,
     /// Our `ETag`, with its quotes. The provider's own might be a secret, or not be strong.
@@ -42,6 +45,21 @@ pub struct Version {
     pub validators: Validators,
     #[serde(default)]
     pub declared_type: Option<String>,
+    /// Validators that the provider has also given for these very bytes, as the nodes of a CDN do.
+    #[serde(default, rename = "also", skip_serializing_if = "Vec::is_empty")]
+    pub other_validators: Vec<Validators>,
+    /// It may be a placeholder, so each new play asks the provider again.
+    #[serde(default, rename = "provisional", skip_serializing_if = "std::ops::Not::not")]
+    pub is_provisional: bool,
+}
+
+/// Whether a response is of a version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Match {
+    Same,
+    Different,
+    /// The length is the same and the validators are not, so only the bytes can tell.
+    Unknown,
 }
 
 impl Version {
@@ -52,15 +70,31 @@ impl Version {
         let (etag, modified) =
             (validators.etag.as_deref().unwrap_or_default(), modified.unwrap_or_default().secs());
         let tag = FilmId::of(format!("{id} {length} {modified} {salt} {etag}"));
-        Self { length, tag: format!("\"{tag}\""), validators, declared_type: response.declared_type.clone() }
+        Self {
+            length,
+            tag: format!("\"{tag}\""),
+            validators,
+            declared_type: response.declared_type.clone(),
+            other_validators: Vec::new(),
+            is_provisional: response.is_provisional,
+        }
     }
 
-    pub fn is_that_of(&self, response: &UpstreamResponse) -> bool {
-        let agree = self.validators.agree(&response.validators);
+    pub fn compare(&self, response: &UpstreamResponse) -> Match {
+        let mut known = self.other_validators.iter().chain([&self.validators]);
         match response.extent.file_length {
-            Some(length) => length == self.length && agree != Some(false),
-            None => agree == Some(true),
+            Some(length) if length != self.length => Match::Different,
+            Some(_) if self.other_validators.len() >= MAX_OTHER_VALIDATORS => Match::Same,
+            Some(_) if known.any(|own| own.agree(&response.validators) != Some(false)) => Match::Same,
+            Some(_) => Match::Unknown,
+            None if known.any(|own| own.agree(&response.validators) == Some(true)) => Match::Same,
+            None => Match::Different,
         }
+    }
+
+    /// Whether a change of the file might not show in the validators, so that bytes must be compared.
+    pub fn needs_overlap(&self) -> bool {
+        !self.validators.are_telling() || !self.other_validators.is_empty()
     }
 
     pub fn meta(&self) -> Meta {

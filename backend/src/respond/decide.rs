@@ -45,7 +45,7 @@ impl Wanted {
 
 fn first_of(ranges: &ParsedRanges) -> FirstBytes {
     match ranges.clone().into_ranges().first() {
-        Some(&SyntacticallyCorrectRange::FromStart(start)) => FirstBytes::Between { start, end: u64::MAX },
+        Some(&SyntacticallyCorrectRange::FromStart(start)) => FirstBytes::From(start),
         Some(&SyntacticallyCorrectRange::Indexed(start, last)) => {
             FirstBytes::Between { start, end: last.saturating_add(1) }
         }

@@ -5,15 +5,22 @@ use std::time::Duration;
 use crate::error::{Error, Retry};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
+/// So many failures do not count while other files use the host. The scheduler needs them to learn its limit.
+const SHARED_FAILURES: u32 = 2;
 
 #[derive(Default)]
 pub struct Backoff {
     failures: u32,
+    shared_failures: u32,
 }
 
 impl Backoff {
     /// How long to wait after one more failure in a row. `None` if it is no use, or takes longer than `patience`.
-    pub fn after(&mut self, error: &Error, patience: Duration) -> Option<Duration> {
+    pub fn after(&mut self, error: &Error, shares_host: bool, patience: Duration) -> Option<Duration> {
+        if shares_host && error.retry != Retry::Never && self.shared_failures < SHARED_FAILURES {
+            self.shared_failures += 1;
+            return Some(error.retry_after.unwrap_or_default()).filter(|pause| *pause < patience);
+        }
         self.failures += 1;
         let tries = match error.retry {
             Retry::Never => 1,

@@ -61,6 +61,7 @@ pub fn extent(
         // Some honour a range and still say 200, so this need not be the whole file.
         let (is_whole, is_as_asked) = match ask {
             Ask::Whole => (true, false),
+            Ask::Range(_) if body_length.is_none() && known_length.is_some() => (false, false),
             Ask::Range(asked) if asked.start == 0 && body_length != Some(asked.end) => {
                 (true, body_length.is_some_and(|length| length < asked.end))
             }
@@ -157,6 +158,14 @@ impl Validators {
     pub fn are_telling(&self) -> bool {
         self.etag.is_some() || (self.modified.is_some() && !self.modified_just_now)
     }
+}
+
+/// Whether `Cache-Control` forbids using a response again without asking.
+pub fn forbids_reuse(headers: &HeaderMap) -> bool {
+    let lines = headers.get_all(header::CACHE_CONTROL).into_iter().filter_map(|line| line.to_str().ok());
+    let mut directives =
+        lines.flat_map(|line| line.split(',')).map(|directive| directive.trim().to_ascii_lowercase());
+    directives.any(|directive| matches!(&*directive, "no-store" | "no-cache" | "max-age=0"))
 }
 
 /// The declared type, if it is one of audio or video that no browser would run.

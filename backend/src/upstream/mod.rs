@@ -2,11 +2,13 @@
 
 mod address;
 mod backoff;
-mod hosts;
+mod host_caps;
 mod judge;
 mod remote_file;
 mod response;
+mod route;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,17 +17,18 @@ use arc_swap::ArcSwap;
 use http::header::{self, HeaderValue};
 use shared::client;
 use shared::monitor::Monitor;
-use shared::remote::RemoteUrl;
-use shared::settings::{Hosts, UpstreamSettings};
+use shared::settings::{HostSettings, Hosts, UpstreamSettings};
 use url::Url;
 
 use self::address::{AddressRefusal, Reach};
 pub use self::backoff::Backoff;
-use self::hosts::Host;
+use self::host_caps::{HostCaps, Permit};
 pub use self::judge::{Ask, Validators};
-pub use self::remote_file::{Locator, Occupied, RemoteFile};
+pub use self::remote_file::{Locator, RemoteFile};
 pub use self::response::UpstreamResponse;
+use self::route::Route;
 use crate::error::{Error, Kind, Result};
+use crate::scheduler::{Caps, HostKey};
 
 const MAX_HOSTS: u64 = 1024;
 
@@ -33,7 +36,9 @@ pub struct Upstreams {
     settings: ArcSwap<UpstreamSettings>,
     /// One for each [`Reach`], so that none finds a connection in its pool that it could not have made.
     clients: [reqwest::Client; 3],
-    hosts: moka::sync::Cache<String, Arc<Host>>,
+    host_caps: HostCaps,
+    /// How many redirects the last link to each host led through.
+    usual_redirects: moka::sync::Cache<String, usize>,
     monitor: Arc<Monitor>,
 }
 
@@ -45,8 +50,8 @@ impl Upstreams {
         };
         let clients = [client(Reach::Public)?, client(Reach::Private)?, client(Reach::Anything)?];
         let settings = ArcSwap::from_pointee(settings.clone());
-        let hosts = moka::sync::Cache::new(MAX_HOSTS);
-        Ok(Arc::new(Self { settings, clients, hosts, monitor }))
+        let usual_redirects = moka::sync::Cache::new(MAX_HOSTS);
+        Ok(Arc::new(Self { settings, clients, host_caps: HostCaps::default(), usual_redirects, monitor }))
     }
 
     pub fn reload(&self, settings: &UpstreamSettings) {
@@ -58,23 +63,25 @@ impl Upstreams {
         self.settings.load().wait_timeout.0
     }
 
-    /// The lowest that is set for any host on the way to a file, or else the general one.
-    fn configured_limit(&self, way: &[Url]) -> usize {
+    /// Whose connections a request uses: the account with the lowest cap on the way, or else the last host.
+    fn host_of(&self, way: &[Url]) -> (Option<HostKey>, Caps) {
         let settings = self.settings.load();
-        let on_the_way = settings.hosts.iter().filter(|set| {
-            way.iter().filter_map(host_and_port).any(|(host, port)| set.host.matches(host, port))
-        });
-        on_the_way.map(|set| set.max_connections).min().unwrap_or(settings.max_connections).into()
-    }
-
-    fn host(&self, url: &Url) -> Arc<Host> {
-        self.hosts.get_with_by_ref(url.authority(), Arc::default)
+        let per_file = entries_on(&settings, way).filter_map(HostSettings::connections_per_file).min();
+        let account = total_caps(&settings, way).min_by_key(|(_, most)| *most);
+        let caps = Caps {
+            per_file: per_file.or(settings.connections_per_file()).map(usize::from),
+            per_host: account.as_ref().map(|(_, most)| *most),
+        };
+        let name = account.as_ref().map(|(name, _)| name.as_str()).or(way.last().map(Url::authority));
+        (name.map(|name| HostKey(BuildHasherDefault::<DefaultHasher>::new().hash_one(name))), caps)
     }
 
     /// One request, with no redirect followed.
-    async fn send(&self, remote: &RemoteUrl, reach: Reach, ask: &Ask) -> Result<reqwest::Response> {
+    async fn send(&self, route: &Route, ask: &Ask) -> Result<(reqwest::Response, Permit)> {
+        let remote = &route.remote;
         let settings = self.settings.load_full();
-        let reach = if is_named(&settings.allowed_hosts, &remote.url) { Reach::Anything } else { reach };
+        let reach =
+            if is_named(&settings.allowed_hosts, &remote.url) { Reach::Anything } else { route.reach };
         let forbidden = |refusal: AddressRefusal| Error::new(Kind::Forbidden, refusal);
         // A literal address never meets the resolver.
         match remote.url.host() {
@@ -87,6 +94,11 @@ impl Upstreams {
             headers.entry(header::USER_AGENT).or_insert(agent);
         }
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let permit = self.host_caps.acquire(total_caps(&settings, &route.way).collect()).await;
+        if permit.is_capped() {
+            // An idle connection in the pool would count against the cap too.
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
         let request = self.clients[reach as usize].get(remote.url.clone()).headers(headers);
         let request = match ask {
             Ask::Range(range) => {
@@ -95,7 +107,7 @@ impl Upstreams {
             Ask::Last(count) => request.header(header::RANGE, format!("bytes=-{count}")),
             Ask::Whole => request,
         };
-        request.send().await.map_err(|error| {
+        let response = request.send().await.map_err(|error| {
             let mut causes =
                 std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
             match causes.find_map(|cause| cause.downcast_ref::<AddressRefusal>()) {
@@ -105,8 +117,30 @@ impl Upstreams {
                     client::describe(error)
                 )),
             }
-        })
+        })?;
+        Ok((response, permit))
     }
+}
+
+/// The entries of `Upstreams.hosts` that name a host on the way to a file.
+fn entries_on<'a>(settings: &'a UpstreamSettings, way: &'a [Url]) -> impl Iterator<Item = &'a HostSettings> {
+    let hosts = way.iter().filter_map(host_and_port);
+    settings
+        .hosts
+        .iter()
+        .filter(move |entry| hosts.clone().any(|(host, port)| entry.host.matches(host, port)))
+}
+
+/// Each `maxTotalConnections` on the way, with a name for its entry.
+fn total_caps<'a>(settings: &'a UpstreamSettings, way: &'a [Url]) -> impl Iterator<Item = (String, usize)> {
+    let mut named = Vec::new();
+    entries_on(settings, way).filter_map(move |entry| {
+        let most = entry.max_total_connections?;
+        // One connection must not wait for itself where two entries name the same host.
+        let name = format!("{:?} {}", entry.host, named.iter().filter(|&&host| host == &entry.host).count());
+        named.push(&entry.host);
+        Some((name, most.into()))
+    })
 }
 
 pub fn is_named(hosts: &Hosts, url: &Url) -> bool {

@@ -1,28 +1,26 @@
 //! One remote file: finding its link, following it, keeping where it led, and renewing it when it dies.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use http::header;
 use parking_lot::Mutex;
 use shared::paths::TargetPath;
 use shared::remote::RemoteUrl;
 use tokio::sync::watch;
 use url::Url;
 
-use super::address::Reach;
-use super::hosts::Host;
+use super::route::Route;
 use super::{Ask, UpstreamResponse, Upstreams, judge};
 use crate::error::{Error, Kind, Result, Retry};
 use crate::providers::{DownloadLink, Provider};
+use crate::scheduler::{Caps, FileKey, HostKey};
 
 const MAX_REDIRECTS: usize = 10;
 
-/// What goes along to another origin. Any other header may be a credential.
-const HARMLESS: [header::HeaderName; 5] =
-    [header::USER_AGENT, header::REFERER, header::ORIGIN, header::ACCEPT, header::ACCEPT_LANGUAGE];
+/// A "please wait" clip is never larger than this.
+const MAX_PLACEHOLDER_BYTES: u64 = 64 << 20;
 
-/// How to come by a link.
+/// How to get a link.
 #[derive(Clone)]
 pub enum Locator {
     Url(Box<RemoteUrl>),
@@ -46,51 +44,62 @@ impl Locator {
     }
 }
 
-/// A link, as far as it has been followed.
-#[derive(Clone)]
-struct Route {
-    remote: RemoteUrl,
-    reach: Reach,
-    /// Every URL so far, of which only the hosts matter.
-    way: Vec<Url>,
-    expires: Option<Instant>,
-}
-
 struct State {
     locator: Locator,
-    /// Where the last good answer came from. Some providers redirect to another file each time.
+    /// Where the last good response came from. Some providers redirect to another file each time.
     kept: Option<Route>,
-    /// The host that was asked last.
-    host: Option<Arc<Host>>,
+    /// Whether that response may have been a placeholder.
+    is_provisional: bool,
+    /// The hosts on the way of the last request.
+    way: Vec<Url>,
     /// The provider asked not to be called until then.
     quiet: Option<(Instant, Error)>,
     changes: u32,
 }
 
 pub struct RemoteFile {
-    id: u64,
+    pub key: FileKey,
     pub name: String,
     pub upstreams: Arc<Upstreams>,
     /// Held by whoever opens the file, with the time and cause of the last failure to.
     pub opening: tokio::sync::Mutex<Option<(Instant, Error)>>,
+    /// Held by whoever compares the cached bytes with those of a new `ETag`.
+    pub comparing: tokio::sync::Mutex<()>,
     state: Mutex<State>,
-    occupied: watch::Sender<usize>,
+    /// The URL that a request is being sent to, if that is likely to give the file and not a redirect.
+    likely_final: watch::Sender<Option<Route>>,
 }
 
-/// One of a file's connections, kept from its fetches: for a revalidation, or for a stream with no length.
-pub struct Occupied(watch::Sender<usize>);
-
-impl Drop for Occupied {
-    fn drop(&mut self) {
-        self.0.send_modify(|count| *count -= 1);
-    }
+/// What one request came to.
+enum Hop {
+    Response(Box<UpstreamResponse>),
+    Redirected,
+    /// Only asking for the whole file can tell what the provider means.
+    Unclear,
 }
 
 impl RemoteFile {
     pub fn new(upstreams: Arc<Upstreams>, locator: Locator, name: String) -> Arc<Self> {
-        let state = Mutex::new(State { locator, kept: None, host: None, quiet: None, changes: 0 });
-        let (opening, occupied) = Default::default();
-        Arc::new(Self { id: fastrand::u64(..), name, upstreams, opening, state, occupied })
+        let way = match &locator {
+            Locator::Url(remote) => vec![remote.url.clone()],
+            Locator::Provided(..) => Vec::new(),
+        };
+        Arc::new(Self {
+            key: FileKey(fastrand::u64(..)),
+            name,
+            upstreams,
+            opening: Default::default(),
+            comparing: Default::default(),
+            state: Mutex::new(State {
+                locator,
+                kept: None,
+                is_provisional: false,
+                way,
+                quiet: None,
+                changes: 0,
+            }),
+            likely_final: watch::Sender::default(),
+        })
     }
 
     /// A reload may have brought new credentials.
@@ -134,13 +143,8 @@ impl RemoteFile {
                 response => return response,
             }
         }
-        let fresh = || async {
-            let DownloadLink { remote, life, named_by } = locator.clone().download_link().await?;
-            let reach = Reach::after(named_by);
-            let expires = life.map(|life| Instant::now() + life);
-            Result::<Route>::Ok(Route { remote, reach, way: Vec::new(), expires })
-        };
-        let response = match self.follow(fresh().await?, ask, known_length).await {
+        let fresh = || async { locator.clone().download_link().await.map(Route::new) };
+        match self.follow(fresh().await?, ask, known_length).await {
             // A provider's link can be old on arrival, and its death says nothing of the file.
             Err(error)
                 if error.kind == Kind::Missing && matches!(locator, Locator::Provided(..)) && !had_link =>
@@ -148,50 +152,43 @@ impl RemoteFile {
                 self.follow(fresh().await?, ask, known_length).await
             }
             response => response,
-        }?;
-        if had_link {
-            // It was the link's death, then, that looked like one connection too many.
-            self.with_host(|host| host.learn_limit(None));
         }
-        Ok(response)
     }
 
     async fn follow(
         &self,
         mut route: Route,
-        ask: &Ask,
+        mut ask: &Ask,
         known_length: Option<u64>,
     ) -> Result<UpstreamResponse> {
-        let mut ask = ask;
+        let first_host = route.way[0].authority().to_owned();
+        let usual_redirects = self.upstreams.usual_redirects.get(&first_host).unwrap_or(0);
         for _ in 0..=MAX_REDIRECTS {
-            if route.way.iter().all(|passed| passed.origin() != route.remote.url.origin()) {
-                route.way.push(route.remote.url.clone());
+            self.state.lock().way.clone_from(&route.way);
+            if route.redirects >= usual_redirects && self.likely_final.receiver_count() > 0 {
+                self.likely_final.send_replace(Some(route.clone()));
             }
-            self.state.lock().host = Some(self.upstreams.host(&route.remote.url));
-            let response = self.upstreams.send(&route.remote, route.reach, ask).await?;
-            if matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
-                route.redirect(&response)?;
-                continue;
-            }
-            let Some(extent) = judge::extent(ask, known_length, response.status(), response.headers())?
-            else {
-                if std::mem::replace(&mut ask, &Ask::Whole) == &Ask::Whole {
+            match self.send(&mut route, ask, known_length).await? {
+                Hop::Redirected => {}
+                Hop::Unclear if *ask == Ask::Whole => {
                     return Err(Error::new(
                         Kind::Upstream,
                         "the provider sends parts of a file of no known length",
                     ));
                 }
-                continue;
-            };
-            let response = UpstreamResponse::check(
-                response,
-                extent,
-                &self.name,
-                self.upstreams.monitor.fetched_bytes.clone(),
-            )
-            .await?;
-            self.state.lock().kept = Some(route);
-            return Ok(response);
+                Hop::Unclear => ask = &Ask::Whole,
+                Hop::Response(mut response) => {
+                    self.upstreams.usual_redirects.insert(first_host, route.redirects);
+                    let mut state = self.state.lock();
+                    // A source lists its files, so only a URL can lead to something else in the film's place.
+                    response.is_provisional = matches!(state.locator, Locator::Url(_))
+                        && (route.forbids_reuse || response.forbids_reuse())
+                        && response.extent.file_length.is_none_or(|length| length <= MAX_PLACEHOLDER_BYTES);
+                    state.is_provisional = response.is_provisional;
+                    state.kept = Some(route);
+                    return Ok(*response);
+                }
+            }
         }
         Err(Error::new(
             Kind::Upstream,
@@ -199,8 +196,47 @@ impl RemoteFile {
         ))
     }
 
+    async fn send(&self, route: &mut Route, ask: &Ask, known_length: Option<u64>) -> Result<Hop> {
+        let (response, mut permit) = self.upstreams.send(route, ask).await?;
+        permit.has_ended = !response.status().is_success();
+        if matches!(response.status().as_u16(), 301..=303 | 307 | 308) {
+            route.redirect(&response)?;
+            return Ok(Hop::Redirected);
+        }
+        let Some(extent) = judge::extent(ask, known_length, response.status(), response.headers())? else {
+            return Ok(Hop::Unclear);
+        };
+        let fetched_bytes = self.upstreams.monitor.fetched_bytes.clone();
+        let response =
+            UpstreamResponse::check(response, permit, ask, extent, &self.name, fetched_bytes).await?;
+        Ok(Hop::Response(response.into()))
+    }
+
+    /// For a second request beside the next [`Self::get`]. It goes to the same link, and asks for no link of its own.
+    pub fn follower(self: &Arc<Self>) -> Follower {
+        Follower { remote: self.clone(), likely_final: self.likely_final.subscribe() }
+    }
+
     pub fn forget_link(&self) {
         self.state.lock().kept = None;
+    }
+
+    /// A new play must not be sent to a placeholder that the last one was sent to.
+    pub fn forget_provisional_link(&self) {
+        let mut state = self.state.lock();
+        if state.is_provisional {
+            state.kept = None;
+        }
+    }
+
+    /// `None` if no link is kept.
+    pub fn link_age(&self) -> Option<Duration> {
+        self.state.lock().kept.as_ref().map(|kept| kept.issued.elapsed())
+    }
+
+    /// Whether a response came from the link that is kept.
+    pub fn is_kept_link_of(&self, response: &UpstreamResponse) -> bool {
+        self.state.lock().kept.as_ref().is_some_and(|kept| kept.remote.url == *response.url())
     }
 
     /// Keeps to an error's `Retry-After`, for later viewers too.
@@ -210,51 +246,10 @@ impl RemoteFile {
         }
     }
 
-    /// How many fetches this file may have. It can be none.
-    pub fn connections(&self) -> usize {
-        let occupied = *self.occupied.borrow();
-        self.limit().saturating_sub(occupied)
-    }
-
-    pub fn occupy(&self) -> Occupied {
-        self.occupied.send_modify(|count| *count += 1);
-        Occupied(self.occupied.clone())
-    }
-
-    pub async fn wait_for_connection(&self) {
-        let mut changes = self.occupied.subscribe();
-        while self.connections() == 0 && changes.changed().await.is_ok() {}
-    }
-
-    /// It is one until a link is known, so that only one is asked for.
-    fn limit(&self) -> usize {
-        let state = self.state.lock();
-        let configured = state.kept.as_ref().map_or(1, |kept| self.upstreams.configured_limit(&kept.way));
-        configured.min(state.host.as_ref().and_then(|host| host.learnt_limit()).unwrap_or(usize::MAX))
-    }
-
-    /// What the settings allow a file that has not been asked for yet.
-    pub fn expected_limit(&self) -> usize {
-        match &self.state.lock().locator {
-            Locator::Url(remote) => {
-                let learnt = self.upstreams.host(&remote.url).learnt_limit().unwrap_or(usize::MAX);
-                self.upstreams.configured_limit(std::slice::from_ref(&remote.url)).min(learnt)
-            }
-            Locator::Provided(..) => self.upstreams.configured_limit(&[]),
-        }
-    }
-
-    pub fn learn_limit(&self, limit: usize) {
-        self.with_host(|host| host.learn_limit(Some(limit)));
-    }
-
-    /// Asks background work on the host's other files to give way.
-    pub fn press(&self) {
-        self.with_host(|host| host.press(self.id));
-    }
-
-    pub fn is_pressed(&self) -> bool {
-        self.with_host(|host| host.is_pressed_by_other_than(self.id)).unwrap_or(false)
+    /// Whose connections it uses, and what the settings allow. A file that has no link yet shares its host with no other.
+    pub fn host(&self) -> (HostKey, Caps) {
+        let (host, caps) = self.upstreams.host_of(&self.state.lock().way);
+        (host.unwrap_or(HostKey(self.key.0)), caps)
     }
 
     /// Counts a change that only the bytes showed, so that the new version gets a new tag.
@@ -265,10 +260,6 @@ impl RemoteFile {
     pub fn silent_changes(&self) -> u32 {
         self.state.lock().changes
     }
-
-    fn with_host<T>(&self, then: impl FnOnce(&Host) -> T) -> Option<T> {
-        self.state.lock().host.as_deref().map(then)
-    }
 }
 
 /// Dead links answer 400, 401, 403, 404 or 410, or with a page.
@@ -276,29 +267,35 @@ fn looks_dead(error: &Error) -> bool {
     error.kind == Kind::Missing || error.retry == Retry::Briefly
 }
 
-impl Route {
-    fn redirect(&mut self, response: &reqwest::Response) -> Result<()> {
-        let location =
-            response.headers().get(header::LOCATION).map(|raw| String::from_utf8_lossy(raw.as_bytes()));
-        let next = location.and_then(|location| self.remote.url.join(&location).ok());
-        let next = next.filter(|next| matches!(next.scheme(), "http" | "https"));
-        let mut next = RemoteUrl::from(
-            next.ok_or(Error::new(Kind::Upstream, "the provider redirects to no http(s) URL"))?,
-        );
-        let from = &self.remote.url;
-        let to = &next.url;
-        let is_upgrade =
-            from.host() == to.host() && to.scheme() == "https" && from.port().or(to.port()).is_none();
-        let is_same_origin = is_upgrade || from.origin() == to.origin();
-        for (name, value) in
-            self.remote.headers.iter().filter(|(name, _)| is_same_origin || HARMLESS.contains(name))
-        {
-            next.headers.entry(name).or_insert(value.clone());
+pub struct Follower {
+    remote: Arc<RemoteFile>,
+    likely_final: watch::Receiver<Option<Route>>,
+}
+
+impl Follower {
+    /// Waits until the other request is being sent to a URL.
+    pub async fn wait_for_link(&mut self) {
+        let _ = self.likely_final.changed().await;
+    }
+
+    /// Call it after [`Self::wait_for_link`]. `None` if the provider does not answer with just the range.
+    pub async fn get(&mut self, ask: &Ask) -> Result<Option<UpstreamResponse>> {
+        loop {
+            let Some(mut route) = self.likely_final.borrow_and_update().clone() else { return Ok(None) };
+            if self.remote.upstreams.host_of(&route.way).1.per_file == Some(1) {
+                return Ok(None);
+            }
+            let hop = self.remote.send(&mut route, ask, None).await;
+            self.remote.upstreams.monitor.upstream_requests.count(if hop.is_ok() {
+                "answered"
+            } else {
+                "failed"
+            });
+            match hop? {
+                Hop::Response(response) if response.extent.is_as_asked => return Ok(Some(*response)),
+                Hop::Redirected => self.wait_for_link().await,
+                _ => return Ok(None),
+            }
         }
-        if self.reach != Reach::Public {
-            self.reach = Reach::after(response.remote_addr().map(|server| server.ip()));
-        }
-        self.remote = next;
-        Ok(())
     }
 }

@@ -1,11 +1,12 @@
-//! A provider's answer that has passed the checks, and its body, which is held to what was announced.
+//! A provider's response that has passed the checks, and its body, which is held to what was announced.
 
 use bytes::Bytes;
 use http::header;
 use prometheus_client::metrics::counter::Counter;
 use shared::client;
 
-use super::judge::{self, Extent, SAMPLE_BYTES, Validators};
+use super::host_caps::Permit;
+use super::judge::{self, Ask, Extent, SAMPLE_BYTES, Validators};
 use crate::error::{Error, Result};
 
 pub struct UpstreamResponse {
@@ -14,7 +15,12 @@ pub struct UpstreamResponse {
     pub declared_type: Option<String>,
     /// Whether a cut can be told from the end. Without a length, that takes chunked coding.
     pub is_framed: bool,
+    /// It may be a placeholder, such as a "please wait" clip, so the next play must ask again.
+    pub is_provisional: bool,
+    /// Set for a response with no length that may hold only the range that was asked for, which ends here.
+    pub may_be_range_to: Option<u64>,
     response: reqwest::Response,
+    permit: Permit,
     /// Where in the file the next bytes from `response` lie.
     received_to: u64,
     sample: Option<Bytes>,
@@ -25,6 +31,8 @@ impl UpstreamResponse {
     /// Reads the first bytes, to see whether they are media at all.
     pub(super) async fn check(
         response: reqwest::Response,
+        permit: Permit,
+        ask: &Ask,
         extent: Extent,
         name: &str,
         fetched_bytes: Counter,
@@ -35,7 +43,13 @@ impl UpstreamResponse {
             validators: Validators::of(headers),
             declared_type: judge::declared_type(headers),
             is_framed: extent.end.is_some() || headers.contains_key(header::TRANSFER_ENCODING),
+            is_provisional: false,
+            may_be_range_to: match ask {
+                Ask::Range(asked) if extent.end.is_none() => Some(asked.end),
+                _ => None,
+            },
             response,
+            permit,
             received_to: extent.start,
             sample: None,
             fetched_bytes,
@@ -49,6 +63,14 @@ impl UpstreamResponse {
         judge::is_media(name, response.response.headers(), &extent, &sample)?;
         response.sample = (!sample.is_empty()).then(|| sample.into());
         Ok(response)
+    }
+
+    pub(super) fn url(&self) -> &url::Url {
+        self.response.url()
+    }
+
+    pub(super) fn forbids_reuse(&self) -> bool {
+        judge::forbids_reuse(self.response.headers())
     }
 
     /// The next bytes, never empty, and where they lie in the file. Cancelling it loses none.
@@ -66,6 +88,7 @@ impl UpstreamResponse {
             let bytes = self.response.chunk().await.map_err(|error| broken(client::describe(error)))?;
             let length = bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
             self.received_to += length;
+            self.permit.has_ended = bytes.is_none() || Some(self.received_to) == self.extent.end;
             self.fetched_bytes.inc_by(length);
             match (bytes, self.extent.end) {
                 (_, Some(end)) if self.received_to > end => {

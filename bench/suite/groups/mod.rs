@@ -2,6 +2,7 @@
 
 mod browsing;
 mod cold;
+mod evenings;
 mod library;
 mod mount;
 mod preload;
@@ -39,6 +40,7 @@ pub const GROUPS: &[Group] = &[
     Group { name: "viewers", title: "Many viewers", run: viewers::run },
     Group { name: "remote", title: "A slow provider", run: remote::start_and_seek },
     Group { name: "throttled", title: "A provider that throttles each connection", run: remote::throttled },
+    Group { name: "evenings", title: "Busy evenings at a provider", run: evenings::run },
     Group { name: "preload", title: "Head and tail of films on a stalled disk", run: preload::run },
     Group { name: "rescan", title: "Rescanning preloaded files", run: rescan::run },
     Group { name: "library", title: "Syncing the strm tree", run: library::run },

@@ -7,18 +7,18 @@ use std::time::Duration;
 use axum::response::{Html, IntoResponse};
 use futures_util::future::join_all;
 use standin::Content;
-use standin::harness::{Rclone, eventually_blocking};
+use standin::harness::eventually_blocking;
 use standin::upstream::Upstream;
-use tempfile::TempDir;
 
 use crate::suite::load::Check;
 use crate::suite::load::player::{Network, Player};
-use crate::suite::machine::{self, block_on, on_server_core};
+use crate::suite::machine::block_on;
 use crate::suite::plan::{GIB, KIB, MIB, Plan, run_rounds};
+use crate::suite::proxy::{DIRECT, Proxy, Route};
 use crate::suite::report::Statistic::{Difference, Median, Ratio, Worst};
 use crate::suite::report::Target::{AtLeast, AtMost, Under};
 use crate::suite::report::{Table, millis};
-use crate::suite::servers::{NGINX, RCLONE, REELGATE, Server};
+use crate::suite::servers::{NGINX, RCLONE, REELGATE};
 
 const LATENCY: Duration = Duration::from_millis(100);
 const BYTES_PER_SECOND: u64 = 16 * MIB;
@@ -31,7 +31,6 @@ const SEEK: Range<u64> = 700_300_000..700_300_000 + MIB;
 /// With no request for this long, a proxy has stopped reading ahead.
 const QUIET: Duration = Duration::from_millis(400);
 
-const DIRECT: &str = "direct";
 const ROUTES: [(&str, Route); 4] = [
     (REELGATE, Route::Reelgate("")),
     (DIRECT, Route::Direct),
@@ -39,22 +38,6 @@ const ROUTES: [(&str, Route); 4] = [
     (NGINX, Route::Nginx),
 ];
 const PROXIES: [&str; 3] = [REELGATE, RCLONE, NGINX];
-
-#[derive(Clone, Copy)]
-enum Route {
-    Direct,
-    /// With these settings.
-    Reelgate(&'static str),
-    Rclone,
-    Nginx,
-}
-
-enum Proxy {
-    None,
-    Reelgate(Server),
-    Rclone { process: Rclone, _cache: TempDir },
-    Nginx { server: Server, _cache: TempDir },
-}
 
 /// A provider with one film, and a proxy that has never seen that film.
 struct ProxySetup {
@@ -152,14 +135,7 @@ impl ProxySetup {
 
     /// The times to the first byte and to the last.
     async fn watch(&self, path: &str, viewer: usize, range: Range<u64>) -> (Duration, Duration) {
-        let url = match &self.proxy {
-            Proxy::None => self.provider.url_of(path),
-            Proxy::Reelgate(server) => {
-                server.links(&self.provider.url_of(path), viewer..viewer + 1).remove(0)
-            }
-            Proxy::Rclone { process, .. } => process.url() + path,
-            Proxy::Nginx { server, .. } => server.origin().to_owned() + path,
-        };
+        let url = self.proxy.url(&self.provider, path, viewer);
         let mut player = Player::open(&url, &self.film, range, Network::Loopback).await;
         (player.first_byte().await, player.finish(Check::EveryByte).await)
     }
@@ -192,40 +168,5 @@ impl ProxySetup {
     fn bytes_fetched(&self) -> u64 {
         self.requests_once_quiet();
         self.provider.bytes_sent()
-    }
-}
-
-impl Proxy {
-    fn start(route: Route, provider: &Upstream) -> Self {
-        let cache = machine::temp_dir();
-        let folder = cache.path().to_str().expect("the target folder's path is not UTF-8");
-        match route {
-            Route::Direct => Self::None,
-            Route::Reelgate(settings) => Self::Reelgate(Server::reelgate("backend", settings, None)),
-            Route::Rclone => {
-                let url = provider.url();
-                let flags = ["--http-url", &url, "--vfs-cache-mode", "full", "--cache-dir", folder];
-                let process = on_server_core(|| Rclone::serve("http", ":http:", &flags));
-                Self::Rclone { process, _cache: cache }
-            }
-            Route::Nginx => {
-                let http = format!(
-                    "proxy_cache_path {folder:?} keys_zone=films:1m use_temp_path=off;
-                     upstream provider {{ server {}; keepalive 8; }}",
-                    provider.addr()
-                );
-                let location = r#"
-                    slice 1m;
-                    proxy_cache films;
-                    proxy_cache_key $uri$slice_range;
-                    proxy_cache_valid 200 206 1h;
-                    proxy_cache_lock on;
-                    proxy_http_version 1.1;
-                    proxy_set_header Connection "";
-                    proxy_set_header Range $slice_range;
-                    proxy_pass http://provider;"#;
-                Self::Nginx { server: Server::nginx(&http, location, None), _cache: cache }
-            }
-        }
     }
 }

@@ -82,7 +82,23 @@ impl Player {
         latest
     }
 
-    async fn read(&mut self, count: u64, check: Check) {
+    /// Plays in steps of a tenth of a second, with up to a second in its buffer. Returns each step's stall.
+    pub async fn stalls(&mut self, bytes_per_second: u64, seconds: u64) -> Vec<Duration> {
+        const STEP: Duration = Duration::from_millis(100);
+        self.read(bytes_per_second / 10, Check::Samples).await;
+        let mut runs_dry = Instant::now() + STEP;
+        let mut stalls = Vec::new();
+        for _ in 1..seconds * 10 {
+            tokio::time::sleep_until((runs_dry - 10 * STEP).into()).await;
+            self.read(bytes_per_second / 10, Check::Samples).await;
+            let stall = Instant::now().saturating_duration_since(runs_dry);
+            runs_dry += stall + STEP;
+            stalls.push(stall);
+        }
+        stalls
+    }
+
+    pub async fn read(&mut self, count: u64, check: Check) {
         let end = self.left.start + count;
         assert!(end <= self.left.end, "the range is too short to play");
         while self.left.start < end {

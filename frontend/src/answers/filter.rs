@@ -11,7 +11,7 @@ use shared::serve::{Body, Chunk};
 use crate::refusal::Refusal;
 
 /// The most that is held back: one media source, one XML element, or a PlaybackInfo answer.
-const MAX_HELD_BYTES: usize = 16 * 1024 * 1024;
+const MAX_HELD_BYTES: usize = shared::client::MAX_API_REPLY_BYTES;
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(120);
 pub const ENDED_EARLY: Refusal = Refusal::BadResponse("it ended early");
 
@@ -27,7 +27,7 @@ pub trait Filter: Send + 'static {
 /// Adds to what is held back.
 pub fn hold(held: &mut Vec<u8>, more: &[u8]) -> Result<(), Refusal> {
     if held.len() + more.len() > MAX_HELD_BYTES {
-        return Err(Refusal::BadResponse("a part that must be read whole is larger than 16 MiB"));
+        return Err(Refusal::BadResponse("a part that must be read whole is larger than 64 MiB"));
     }
     held.extend_from_slice(more);
     Ok(())

@@ -43,6 +43,10 @@ pub enum Fault {
     Chunked,
     /// No length at all: 200, chunked, whatever `Range` says.
     NoLength,
+    /// Just the range that was asked for, but with status 200, chunked, and with no `Content-Range`.
+    BareRange,
+    /// Each response has the next of this many ETags, as the nodes of a CDN do.
+    RotatingEtags(u64),
     /// Sets a header, such as `("accept-ranges", "0-2097152")` or a wrong `content-type`. Use lower case.
     Header(&'static str, String),
     /// Leaves a header out.
@@ -68,6 +72,7 @@ impl Fault {
         match self {
             Self::All(faults) => faults.into_iter().flat_map(Self::flatten).collect(),
             Self::NoLength => vec![Self::IgnoreRange, Self::Chunked, Self::WithoutHeader("accept-ranges")],
+            Self::BareRange => vec![Self::BareRange, Self::Chunked, Self::WithoutHeader("content-range")],
             single => vec![single],
         }
     }

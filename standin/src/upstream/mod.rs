@@ -12,6 +12,7 @@
 //! ```
 
 mod fault;
+mod line;
 mod provider;
 mod respond;
 mod transfer;
@@ -28,6 +29,7 @@ use crate::port::ANY_LOOPBACK;
 use crate::server::deref_to_server;
 use crate::{Content, Server};
 pub use fault::{Excess, Fault, LinkTerms, Validators};
+pub use line::Line;
 pub(crate) use provider::Provider;
 use provider::Redirect;
 use transfer::Limit;
@@ -82,6 +84,11 @@ impl Upstream {
     /// Throttles each connection to this many bytes a second, from its next request on. `None` lifts that.
     pub fn set_rate(&self, bytes_per_second: impl Into<Option<u64>>) {
         self.provider.script.lock().bytes_per_second = bytes_per_second.into();
+    }
+
+    /// Sends all later transfers over a line, which other upstreams may use too.
+    pub fn set_line(&self, line: &Line) {
+        self.provider.script.lock().line = Some(line.clone());
     }
 
     /// Allows only `most` transfers at once, over all files. A transfer ends when the socket has taken its last

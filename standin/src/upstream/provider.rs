@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant, SystemTime};
 
 use axum::response::Response;
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::transfer::Transfers;
-use super::{Fault, LinkTerms, Validators};
+use super::{Fault, Line, LinkTerms, Validators};
 use crate::names::dashed;
 use crate::server::{Call, WithHeader, html, redirect};
 use crate::{Content, Request};
@@ -53,6 +54,7 @@ pub(super) struct Script {
     pub authorization: Option<String>,
     pub required_headers: Vec<(String, String)>,
     pub bytes_per_second: Option<u64>,
+    pub line: Option<Line>,
     pub queued_faults: VecDeque<Fault>,
     pub lasting_fault: Option<Fault>,
     pub file_faults: HashMap<String, Fault>,
@@ -62,6 +64,7 @@ pub(super) struct Script {
 pub(crate) struct Provider {
     pub(super) script: Mutex<Script>,
     pub(super) transfers: Arc<Transfers>,
+    pub(super) responses: AtomicU64,
     /// Each send ends the stalls that began before it.
     pub(super) releases: watch::Sender<()>,
 }

@@ -1,6 +1,7 @@
 //! The answer to a request for a file: conditions and ranges as RFC 9110 has them, bent by the faults in force.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use axum::body::Body;
@@ -29,7 +30,12 @@ impl Provider {
         if let Some(response) = interfere(&faults, call, &mut release).await {
             return response;
         }
-        let Some(file) = self.file(path) else { return html(404, "Not found") };
+        let Some(mut file) = self.file(path) else { return html(404, "Not found") };
+        for fault in &faults {
+            if let Fault::RotatingEtags(count) = fault {
+                file.tag ^= self.responses.fetch_add(1, Relaxed) % count;
+            }
+        }
         let version = Version::of(&file, self.script.lock().validators);
         let heeds_conditions = !faults.contains(&Fault::IgnoreConditions);
         if let Some(status) = version.precondition(&call.request).filter(|_| heeds_conditions) {
@@ -51,7 +57,8 @@ impl Provider {
                 Err(status) => return html(status, "Too many connections"),
             };
             let rate = self.script.lock().bytes_per_second;
-            Sending::new(file.content, range.clone(), slot, release).shaped(rate, &faults).into_body()
+            let line = self.script.lock().line.clone();
+            Sending::new(file.content, range.clone(), slot, release).shaped(rate, line, &faults).into_body()
         };
         let mut response =
             version.label(reply(status, media_type(path), body)).with("accept-ranges", "bytes");
@@ -110,6 +117,7 @@ fn bend_headers(mut response: Response, fault: &Fault) -> Response {
         }
         Fault::Header(name, value) => return response.with(name, value),
         Fault::WithoutHeader(name) => drop(response.headers_mut().remove(*name)),
+        Fault::BareRange => *response.status_mut() = http::StatusCode::OK,
         Fault::Chunked => drop(response.headers_mut().remove("content-length")),
         _ => {}
     }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};
 
-use super::{Excess, Fault};
+use super::{Excess, Fault, Line};
 use crate::Content;
 use crate::server::Connection;
 
@@ -156,6 +156,7 @@ pub(super) struct Sending {
     turn: Arc<Semaphore>,
     release: watch::Receiver<()>,
     bytes_per_second: Option<u64>,
+    line: Option<Line>,
     cut_at: Option<u64>,
     stall_at: Option<u64>,
 }
@@ -167,10 +168,21 @@ impl Sending {
         *next_send = Instant::now().max(*next_send);
         drop(next_send);
         let (slot, turn) = (Arc::new(slot), Arc::new(Semaphore::new(1)));
-        Self { content, left, slot, turn, release, bytes_per_second: None, cut_at: None, stall_at: None }
+        Self {
+            content,
+            left,
+            slot,
+            turn,
+            release,
+            bytes_per_second: None,
+            line: None,
+            cut_at: None,
+            stall_at: None,
+        }
     }
 
-    pub fn shaped(mut self, bytes_per_second: Option<u64>, faults: &[Fault]) -> Self {
+    pub fn shaped(mut self, bytes_per_second: Option<u64>, line: Option<Line>, faults: &[Fault]) -> Self {
+        self.line = line;
         self.bytes_per_second = bytes_per_second;
         let start = self.left.start;
         for fault in faults {
@@ -209,6 +221,9 @@ impl Sending {
         let stops = [self.cut_at, self.stall_at, Some(at + most.clamp(1, MAX_CHUNK_BYTES))];
         let end = stops.into_iter().flatten().fold(self.left.end, u64::min);
         self.pace(end - at).await;
+        if let Some(line) = &self.line {
+            line.carry(end - at).await;
+        }
         self.left.start = end;
         self.slot.record.lock().bytes_sent += end - at;
         self.slot.transfers.ledger.lock().bytes_sent += end - at;

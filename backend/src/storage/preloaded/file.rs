@@ -25,7 +25,7 @@ impl PreloadedFile {
     /// Whether the first of these bytes is cached.
     pub fn has(&self, bytes: FirstBytes) -> bool {
         let first = match bytes {
-            FirstBytes::Between { start, .. } => start,
+            FirstBytes::Between { start, .. } | FirstBytes::From(start) => start,
             FirstBytes::Last(count) => self.cached.meta().length.unwrap_or_default().saturating_sub(count),
         };
         self.cached.frontier(first) > first

@@ -14,7 +14,7 @@ use super::spin_up::SpinUps;
 use crate::cache::{Cache, FilmId};
 use crate::disk::Folder;
 use crate::listing::SourceIndex;
-use crate::source::{FirstBytes, Intent, OpenOptions};
+use crate::source::{Intent, OpenOptions};
 use crate::storage::{Location, Resources};
 
 const UNKNOWN_PATH: &str =
@@ -146,7 +146,7 @@ impl Rules {
     /// A viewer who starts a file makes it recently used, so that it gets preloaded.
     pub(in crate::storage) fn record_open(&self, address: &Path, options: OpenOptions) {
         if options.intent == Intent::Viewing
-            && matches!(options.first, FirstBytes::Between { start: 0, .. })
+            && options.first.start() == Some(0)
             && let Some(rule) = self.owner(address)
         {
             rule.events.push(address, FileEvent::Played);

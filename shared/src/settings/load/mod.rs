@@ -54,6 +54,7 @@ impl Settings {
         if new != NewSecret::Never && !role.has_frontend() && settings.encipher.is_empty() {
             settings.encipher = secret::saved_or_new(&settings.library.state_dir()?, new)?;
         }
+        settings.cache.apply_threshold(environment.has_streamcache_variable(), &diagnostics);
         if role == Role::Both {
             settings.share_storage_base_path();
         }

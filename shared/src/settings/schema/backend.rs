@@ -98,8 +98,7 @@ impl SourceSettings {
 #[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct UpstreamSettings {
-    /// Connections for one file.
-    #[default(2)]
+    /// The most connections for one file. It is 0 when not set, and the number then adapts.
     pub max_connections: u16,
     pub hosts: Vec<HostSettings>,
     pub allowed_hosts: Hosts,
@@ -113,7 +112,36 @@ pub struct UpstreamSettings {
 #[serde(rename_all = "camelCase")]
 pub struct HostSettings {
     pub host: HostPattern,
+    /// The most connections for one file. It is 0 when not set.
+    #[serde(default)]
     pub max_connections: u16,
+    /// The most connections for all files together.
+    pub max_total_connections: Option<u16>,
+}
+
+impl UpstreamSettings {
+    pub fn connections_per_file(&self) -> Option<u16> {
+        (self.max_connections > 0).then_some(self.max_connections)
+    }
+}
+
+impl HostSettings {
+    pub fn connections_per_file(&self) -> Option<u16> {
+        (self.max_connections > 0).then_some(self.max_connections)
+    }
+}
+
+/// When the rest of a remote file is downloaded.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WholeFile {
+    #[default]
+    Watched,
+    Always,
+    Never,
+    /// When a request starts below `wholeFileThreshold`. Setting that key chooses it.
+    #[serde(skip)]
+    BelowThreshold,
 }
 
 #[derive(Debug, SmartDefault, Clone, PartialEq, Deserialize)]
@@ -125,6 +153,7 @@ pub struct CacheSettings {
     #[default(Size::mib(10 * 1024))]
     pub max_bytes: Size,
     low_watermark_bytes: Option<Size>,
+    pub whole_file: WholeFile,
     /// A request that starts below this offset has the whole file downloaded.
     #[default(Size::mib(20))]
     pub whole_file_threshold: Size,
@@ -140,6 +169,22 @@ pub struct CacheSettings {
 }
 
 impl CacheSettings {
+    /// A threshold that is set, or one of streamcache's variables, asks for streamcache's behaviour.
+    pub(in crate::settings) fn apply_threshold(
+        &mut self,
+        has_streamcache_variable: bool,
+        diagnostics: &Diagnostics,
+    ) {
+        let has_threshold = diagnostics.is_set("Cache.wholeFileThreshold");
+        let applies = match diagnostics.is_set("Cache.wholeFile") {
+            true => has_threshold && self.whole_file == WholeFile::Always,
+            false => has_threshold || has_streamcache_variable,
+        };
+        if applies {
+            self.whole_file = WholeFile::BelowThreshold;
+        }
+    }
+
     /// The size at which eviction stops.
     pub fn low_watermark(&self) -> Size {
         self.low_watermark_bytes.unwrap_or(Size(self.max_bytes.0 / 10 * 9))
@@ -186,11 +231,21 @@ pub(super) fn validate(
         diagnostics.require(unique, &format!("{key}.name"), problem)?;
     }
     let Settings { upstreams, cache, .. } = settings;
-    let connections =
-        |count: u16, key: &str| diagnostics.require((1..=32).contains(&count), key, "must be from 1 to 32");
+    let connections = |count: u16, key: &str| {
+        diagnostics.require(
+            !diagnostics.is_set(key) || (1..=32).contains(&count),
+            key,
+            "must be from 1 to 32",
+        )
+    };
     connections(upstreams.max_connections, "Upstreams.maxConnections")?;
     for (index, host) in upstreams.hosts.iter().enumerate() {
-        connections(host.max_connections, &format!("Upstreams.hosts[{index}].maxConnections"))?;
+        let key = format!("Upstreams.hosts[{index}]");
+        connections(host.max_connections, &format!("{key}.maxConnections"))?;
+        let total = host.max_total_connections;
+        diagnostics.require(total != Some(0), &format!("{key}.maxTotalConnections"), "must be at least 1")?;
+        let has_limit = host.max_connections > 0 || total.is_some();
+        diagnostics.require(has_limit, &key, "sets no limit; add maxConnections or maxTotalConnections")?;
     }
     let agent = upstreams.user_agent.as_ref().is_none_or(|agent| http::HeaderValue::try_from(agent).is_ok());
     diagnostics.require(agent, "Upstreams.userAgent", "must be one line of text")?;

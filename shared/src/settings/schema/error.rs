@@ -90,6 +90,11 @@ impl Diagnostics {
         self.positions.borrow_mut().insert(key.to_owned(), position.clone());
     }
 
+    /// Whether the file or a variable gave the key a value.
+    pub fn is_set(&self, key: &str) -> bool {
+        self.positions.borrow().contains_key(key)
+    }
+
     /// Fails with `problem` unless `is_valid`. A missing key gets the position of its section.
     pub fn require(&self, is_valid: bool, key: &str, problem: impl Display) -> Result<(), SettingsError> {
         if is_valid {

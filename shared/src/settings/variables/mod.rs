@@ -32,6 +32,11 @@ impl Environment {
         self.0.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
     }
 
+    pub(super) fn has_streamcache_variable(&self) -> bool {
+        let names = streamcache::VARIABLES.into_iter().map(|(name, _)| name);
+        names.chain([streamcache::IGNORED_VARIABLE]).any(|name| self.get(name).is_some())
+    }
+
     /// A later one wins over an earlier one.
     pub(super) fn overrides(&self) -> Vec<Override> {
         let ours = self.0.keys().filter_map(|name| Some((name.as_str(), name.strip_prefix(PREFIX)?)));

@@ -1,7 +1,9 @@
 //! streamcache's environment variables.
 
+/// It sets no key, because our readers do not poll.
+pub const IGNORED_VARIABLE: &str = "FOLLOWER_POLL_MS";
+
 /// Each variable with the key that it sets.
-/// `FOLLOWER_POLL_MS` is left out, because our readers do not poll.
 pub const VARIABLES: [(&str, &str); 8] = [
     ("CACHE_MAX_BYTES", "Cache_maxBytes"),
     ("CACHE_LOW_WATERMARK_BYTES", "Cache_lowWatermarkBytes"),
