@@ -48,14 +48,20 @@ pub const GROUPS: &[Group] = &[
 ];
 
 /// A rate compares servers only if they were the slower side, which the further rows show.
-fn report_rate(table: &Table, work: &str, trials: &Trials<Measurement>, targets: &[Target]) {
+fn report_rate(
+    table: &Table,
+    work: &str,
+    trials: &Trials<Measurement>,
+    targets: &[Target],
+    cpu_targets: &[Target],
+) {
     table.row(work, "requests/s", &trials.all(Measurement::requests_per_second), Statistic::Ratio, targets);
     table.row(
         "the same",
         "server CPU µs per request",
         &trials.all(Measurement::cpu_micros_per_request),
         Statistic::Ratio,
-        &[],
+        cpu_targets,
     );
     table.row(
         "the same",

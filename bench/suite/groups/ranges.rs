@@ -23,7 +23,7 @@ const CPU_PER_GIB: &str = "server CPU s per GiB";
 pub fn files(plan: Plan, table: &Table) {
     let servers = ServerPair::new(plan, None);
     let small = servers.over_http1(&servers.film.name, SMALL_BYTES);
-    report_rate(table, "64 KiB ranges", &small, &[AtLeast(1.0), AtLeast(1.25)]);
+    report_rate(table, "64 KiB ranges", &small, &[AtLeast(1.0), AtLeast(1.25)], &[AtMost(1.15)]);
     let large = servers.over_http1(&servers.film.name, LARGE_BYTES).all(Measurement::cpu_seconds_per_gib);
     table.row("8 MiB ranges", CPU_PER_GIB, &large, Ratio, &[AtMost(1.15), AtMost(1.0)]);
 }
@@ -31,7 +31,7 @@ pub fn files(plan: Plan, table: &Table) {
 pub fn cached(plan: Plan, table: &Table) {
     let servers = ServerPair::new(plan, None);
     let large = servers.over_http1(&servers.fill_cache(), LARGE_BYTES).all(Measurement::cpu_seconds_per_gib);
-    table.row("8 MiB ranges", CPU_PER_GIB, &large, Ratio, &[AtMost(1.0)]);
+    table.row("8 MiB ranges", CPU_PER_GIB, &large, Ratio, &[AtMost(1.05), AtMost(1.0)]);
 }
 
 pub fn tls(plan: Plan, table: &Table) {

@@ -39,5 +39,5 @@ pub fn run(plan: Plan, table: &Table) {
         let load = Load::redirects(&format!("{}{path}", server.origin()), &destination);
         Measurement::measure(server, || load.run(plan.seconds()))
     });
-    report_rate(table, "redirects, warm lookup", &trials, &[AtLeast(0.6), AtLeast(0.8)]);
+    report_rate(table, "redirects, warm lookup", &trials, &[AtLeast(0.6), AtLeast(0.8)], &[]);
 }

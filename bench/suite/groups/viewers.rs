@@ -26,6 +26,8 @@ const PLAYER_BUFFER: Duration = Duration::from_secs(2);
 const ARRIVAL_GAP: Duration = Duration::from_millis(1);
 /// Time for a server to fill the sockets of players who have stopped.
 const SETTLING: Duration = Duration::from_secs(1);
+/// Time for a server to give memory back after its viewers have left.
+const AFTER_LEAVING: Duration = Duration::from_secs(5);
 
 type Start = fn(&Path) -> Server;
 const SERVERS: [(&str, Start); 2] = [
@@ -38,6 +40,8 @@ struct PlaybackResult {
     longest_wait: Duration,
     peak_rss_bytes: u64,
     kib_per_viewer: f64,
+    /// Resident after the viewers have left, above what was resident before they came.
+    kept_bytes: u64,
 }
 
 pub fn run(plan: Plan, table: &Table) {
@@ -70,6 +74,8 @@ fn report_playing(table: &Table, count: usize, trials: &Trials<PlaybackResult>) 
     table.row("the same", "longest wait, ms", &trials.all(|result| millis(result.longest_wait)), Worst, &[]);
     let peaks = trials.all(|result| result.peak_rss_bytes as f64 / MIB as f64);
     table.row("the same", "peak MiB resident", &peaks, Worst, &[Under(200.0)]);
+    let kept = trials.all(|result| result.kept_bytes as f64 / MIB as f64);
+    table.row("the same", "MiB kept after they have left", &kept, Worst, &[AtMost(10.0)]);
 }
 
 /// The KiB of resident memory that each stopped player adds.
@@ -103,7 +109,9 @@ fn play(server: &Server, films: &[Film], count: usize, seconds: u64) -> Playback
         viewers.join_all().await
     });
     let peak_rss_bytes = server.usage().peak_rss_bytes;
+    std::thread::sleep(AFTER_LEAVING);
     PlaybackResult {
+        kept_bytes: server.usage().rss_bytes.saturating_sub(idle_bytes),
         stalled: waits.iter().filter(|&&wait| wait > PLAYER_BUFFER).count(),
         longest_wait: waits.into_iter().max().unwrap_or_default(),
         peak_rss_bytes,
