@@ -18,6 +18,8 @@ use crate::rig::{KIB, MIB, Rig, body, rest};
 /// More than the sockets' buffers take, so that most of it is read from the file after the change.
 const LONG: u64 = 48 * MIB;
 
+type Change<'a> = &'a dyn Fn(&Path);
+
 fn both_paths() -> [Rig; 2] {
     [Rig::start(""), Rig::start("Server: { sendfile: false }")]
 }
@@ -80,7 +82,7 @@ fn assert_old_or_short(film: &Content, received: &[u8]) {
 async fn a_write_into_bytes_that_wait_in_the_socket_gives_the_old_ones_or_a_short_end() {
     let rig = Rig::start("");
     for length in [200 * KIB, 3 * MIB, 20 * MIB] {
-        let changes: [&dyn Fn(&Path); 3] = [
+        let changes: [Change; 3] = [
             &|path| open_for_writing(path).write_all_at(&Content::seeded(9, length).bytes(), 0).unwrap(),
             &|path| edit_tags(path, length - 70 * KIB),
             &|path| open_for_writing(path).set_len(length - 70 * KIB - 9).unwrap(),
@@ -116,7 +118,7 @@ async fn a_cache_file_that_is_cut_while_it_waits_in_the_socket_gives_no_zeros_wi
 #[tokio::test]
 async fn a_player_that_pauses_near_the_end_gets_all_after_a_harmless_change() {
     let rig = Rig::start("");
-    let changes: [&dyn Fn(&Path); 3] = [&|_| (), &|path| set_mode(path, 0o600), &|path| append(path, 999)];
+    let changes: [Change; 3] = [&|_| (), &|path| set_mode(path, 0o600), &|path| append(path, 999)];
     for change in changes {
         let film = rig.put("a.mkv", 3 * MIB);
         let change = || change(&rig.path("a.mkv"));
@@ -217,7 +219,7 @@ async fn on_a_mount_too_a_file_may_grow_or_get_a_new_mode_but_not_be_edited() {
     let backing = tempfile::tempdir().unwrap();
     let disk = SlowFs::mount(backing.path());
     let rig = Rig::start(&format!("SymlinkTargets: [{}]", disk.path().display()));
-    let changes: [(&dyn Fn(&Path), bool); 3] = [
+    let changes: [(Change, bool); 3] = [
         (&|path| append(path, 999), true),
         (&|path| set_mode(path, 0o400), true),
         (&|path| edit_tags(path, 99), false),
