@@ -13,6 +13,8 @@ mod sendfile;
 mod socket;
 mod span;
 mod streams;
+#[cfg(all(test, target_os = "linux"))]
+mod tests;
 mod tls;
 
 use std::net::{IpAddr, SocketAddr};
