@@ -130,7 +130,7 @@ async fn frontends_share_grants_through_redis_which_never_sees_the_token() {
         send(request.header("x-forwarded-for", TV)).await.status() == 302
     })
     .await;
-    let read = |key: &str| match key.contains(":set:") {
+    let read = |key: &str| match key.contains(":set") {
         true => redis.cli(&["ZRANGE", key, "0", "-1"]),
         false => redis.cli(&["GET", key]),
     };
@@ -193,4 +193,24 @@ async fn a_grant_in_the_first_format_still_admits_its_player() {
     redis.cli(&["SET", KEY, &keys().seal(&rig.alice.token)]);
     eventually("the TV is admitted", async || from(&rig, TV, &stream).await.status() == 302).await;
     assert_eq!(refusal(&from(&rig, ELSEWHERE, &stream).await), 401);
+}
+
+#[tokio::test]
+async fn evidence_in_redis_is_bounded_and_the_oldest_gives_way() {
+    const ENDS: &str = "reelgate:v1:set-ends";
+    const FILL: &str = "
+        local now = redis.call('TIME')[1]
+        for number = 1, 99999 do redis.call('ZADD', KEYS[1], now + 900, 'later' .. number) end
+        redis.call('ZADD', KEYS[1], now + 600, 'oldest')
+        redis.call('SET', 'oldest', 'evidence')";
+    let redis = Redis::start();
+    redis.cli(&["EVAL", FILL, "1", ENDS]);
+    let rig = Rig::with(Flavour::Jellyfin12, &format!("Redis: {{ url: '{}' }}", redis.url()));
+    eventually("the oldest is dropped", async || {
+        negotiate(&rig, &rig.alice, &rig.film).await;
+        redis.cli(&["EXISTS", "oldest"]).trim() == "0"
+    })
+    .await;
+    assert_eq!(redis.cli(&["ZCARD", ENDS]).trim(), "100000");
+    assert!(redis.cli(&["KEYS", "*"]).contains(":set:grant"));
 }

@@ -27,6 +27,9 @@ const PREFIX: &str = "reelgate:v1:";
 const REVOKED: &str = "reelgate:v1:revoked";
 /// Changes whenever [`REVOKED`] does, so that checking for changes costs one small read.
 const REVOKED_STAMP: &str = "reelgate:v1:revoked-stamp";
+/// A sorted set of the keys of all other sets, scored by the second at which each ends.
+const SET_ENDS: &str = "reelgate:v1:set-ends";
+const MAX_SETS: usize = 100_000;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The longest that a request waits for a Redis that has just stalled.
@@ -47,11 +50,22 @@ const HOLD_SLOT: &str = "
     redis.call('PEXPIRE', KEYS[1], ARGV[3])
     return redis.call('ZCARD', KEYS[1])";
 
-/// Takes a time, a member, the limit of members and the set's milliseconds.
+/// Takes a time, a member, the limit of members, the set's milliseconds and the limit of sets. Its keys are the set
+/// and [`SET_ENDS`]. Beyond the limit it drops the sets that would end first, a few in each call.
 const ADD_MEMBER: &str = "
     redis.call('ZADD', KEYS[1], 'GT', ARGV[1], ARGV[2])
     redis.call('ZREMRANGEBYRANK', KEYS[1], 0, -1 - ARGV[3])
-    redis.call('PEXPIRE', KEYS[1], ARGV[4])";
+    redis.call('PEXPIRE', KEYS[1], ARGV[4])
+    local now = tonumber(redis.call('TIME')[1])
+    redis.call('ZADD', KEYS[2], now + math.ceil(ARGV[4] / 1000), KEYS[1])
+    if redis.call('PTTL', KEYS[2]) < tonumber(ARGV[4]) then
+        redis.call('PEXPIRE', KEYS[2], ARGV[4])
+    end
+    local excess = redis.call('ZCARD', KEYS[2]) - ARGV[5]
+    local ended = redis.call('ZCOUNT', KEYS[2], '-inf', now - 1)
+    for _ = 1, math.min(math.max(excess, ended), 8) do
+        redis.call('DEL', redis.call('ZPOPMIN', KEYS[2])[1])
+    end";
 
 pub(super) struct Redis {
     url: Secret,
@@ -83,8 +97,9 @@ impl Redis {
 
     pub async fn add_member(&self, key: &str, text: &str, time: UnixTime, ttl: Duration) {
         let mut command = cmd("EVAL");
-        command.arg(ADD_MEMBER).arg(1).arg(set_key(key));
+        command.arg(ADD_MEMBER).arg(2).arg(set_key(key)).arg(SET_ENDS);
         command.arg(time.millis()).arg(text).arg(MAX_MEMBERS).arg(ttl.as_millis().max(1) as u64);
+        command.arg(MAX_SETS);
         self.query::<()>(&command).await;
     }
 
