@@ -86,6 +86,13 @@ impl LinkRequest<'_> {
 
     async fn stream(&self) -> Result<LabelledResponse> {
         let Self { playback, link, .. } = self;
+        // The frontend tries a link in this way before it sends a viewer here. That is no viewing.
+        let is_for_nobody = link.claims.purpose == Purpose::Play && link.claims.viewer.is_nobody();
+        if is_for_nobody && self.request.method() == Method::HEAD {
+            let wanted = Wanted::of(self.request.method(), self.request.headers());
+            let outlet = Outlet::new(playback.monitor.clone(), self.peer, None);
+            return Box::pin(self.play_film(&wanted, &outlet)).await;
+        }
         let guard = match playback.viewings.admit(link, self.client, self.playback.limits).await {
             Ok(guard) => guard,
             Err(why) => return Ok(self.refuse(why)),
