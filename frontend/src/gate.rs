@@ -18,7 +18,7 @@ use shared::store::Store;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::access::Access;
-use crate::answers::{self, Editor};
+use crate::answers::{self, Editor, PlaylistCheck};
 use crate::backends::Backends;
 use crate::grants::Grants;
 use crate::observer::{Device, Observer};
@@ -56,20 +56,23 @@ impl Gate {
         let earlier_access = earlier.map(|earlier| &earlier.playback.access);
         let access = Access::new(settings, server.clone(), store.clone(), earlier_access);
         let grants = Arc::new(Grants::new(settings, store.clone(), access.clone()));
+        let links = Arc::new(Links::new(settings, backends.clone(), store.clone()));
         let playback = Playback {
             settings: settings.frontend.clone(),
             server: server.clone(),
             grants: grants.clone(),
             access: access.clone(),
-            links: Arc::new(Links::new(settings, backends.clone(), store.clone())),
+            links: links.clone(),
             viewings: match earlier {
                 Some(earlier) => earlier.playback.viewings.clone(),
                 None => Arc::new(Viewings::new(monitor.clone(), store.clone())),
             },
         };
+        let finds_playlist: PlaylistCheck =
+            Box::new(move |source, client| Box::pin(links.clone().finds_playlist(source, client)));
         Ok(Self {
             trusted_proxies: settings.server.trusted_proxies.clone(),
-            editor: Editor::new(settings, server.clone(), grants.clone()),
+            editor: Editor::new(settings, server.clone(), grants.clone(), finds_playlist),
             observer: Observer { server: server.clone(), access, grants },
             server,
             backends,

@@ -4,7 +4,8 @@ use axum::response::IntoResponse;
 use reqwest::RequestBuilder;
 use serde_json::{Value, json};
 use standin::harness::client;
-use standin::media_server::{Added, Flavour, Item, Policy, User, authorization};
+use standin::media_server::{Added, Flavour, Item, MediaServer, Policy, User, authorization};
+use standin::upstream::Upstream;
 
 use crate::rig::{Rig, json_of, target};
 
@@ -123,4 +124,30 @@ async fn only_a_subtitle_that_is_addressed_by_a_disk_path_gets_the_servers_route
         format!("/Videos/{}/s/Subtitles/{index}/0/Stream.{format}?ApiKey={}", rig.film.id, rig.alice.token)
     };
     assert_eq!(urls, [&route(0, "ass"), &route(1, "srt"), &route(2, "vtt"), given[3], given[4]]);
+}
+
+#[tokio::test]
+async fn playback_info_is_passed_on_with_no_url_where_the_servers_flavour_is_unknown() {
+    let server = MediaServer::start(Flavour::Emby49);
+    server.fail_next(1000, "/System/Info/Public", 503);
+    let rig = Rig::before(server, "");
+    let strm = rig.server.add(Item::strm("/lib/Pilot.strm", URL));
+    let source = first_source(rig.negotiating(&rig.alice, &strm)).await;
+    assert_eq!(source["Id"], strm.source_id);
+    assert!(!source.to_string().contains("TESTKEY123"), "{source}");
+}
+
+#[tokio::test]
+async fn an_unprobed_strm_is_tried_once_and_only_when_it_is_about_to_play() {
+    let (rig, backend) = (Rig::start(Flavour::Emby49), Upstream::start());
+    backend.intercept(|_| Some(Default::default()));
+    rig.reload(&format!("Backend: {{ url: '{}' }}", backend.url()));
+    let strm = rig.server.add(Item::strm("/lib/Pilot.strm", backend.url_of("/get/1")));
+    let trials = || backend.requests_to("/v1/play.").len();
+    first_source(asking(&rig, &rig.alice, &strm, "IsPlayback=false", json!({}))).await;
+    assert_eq!(trials(), 0);
+    let source = first_source(asking(&rig, &rig.alice, &strm, "", json!({}))).await;
+    assert_eq!(trials(), 1);
+    assert_eq!(rig.get(source["DirectStreamUrl"].as_str().unwrap()).await.status(), 302);
+    assert_eq!(trials(), 1);
 }

@@ -1,13 +1,15 @@
 //! Items that are `.strm` files.
 
+use std::time::Duration;
+
 use shared::link::{Claims, Purpose, Target};
 use shared::remote::RemoteUrl;
 use standin::Content;
-use standin::harness::{Launch, SECRET, eventually, header, location};
+use standin::harness::{Launch, Port, SECRET, eventually, header, location};
 use standin::media_server::{Flavour, Item};
-use standin::upstream::Upstream;
+use standin::upstream::{Fault, Upstream};
 
-use crate::rig::{BINARY, Rig, follow, keys, link, refusal, send, served, target};
+use crate::rig::{BINARY, Rig, backend_at, follow, keys, link, refusal, send, served, target};
 
 #[tokio::test]
 async fn a_url_is_sealed_in_the_link_and_the_viewer_sees_only_the_backend() {
@@ -210,4 +212,40 @@ async fn a_path_map_leads_from_a_url_to_a_folder_or_to_another_url() {
         content.assert_whole(&follow(&response).await.bytes().await.unwrap());
     }
     assert_eq!(old.request_count(), 0);
+}
+
+#[tokio::test]
+async fn a_strm_whose_provider_times_out_or_whose_disk_fails_is_left_to_the_server() {
+    for status in [500, 504] {
+        let (rig, backend) = (Rig::start(Flavour::Emby49), Upstream::start());
+        backend.intercept(move |request| {
+            let status = if request.path.contains("/v1/play.") { status } else { 200 };
+            Some(http::Response::builder().status(status).body(Default::default()).unwrap())
+        });
+        rig.reload(&format!("Backend: {{ url: '{}' }}", backend.url()));
+        let strm = rig.server.add(Item::strm("/lib/a.strm", backend.url_of("/get/1")));
+        assert_eq!(served(&rig.play(&strm).await), "original", "{status}");
+    }
+}
+
+#[tokio::test]
+async fn a_playlist_that_is_slow_to_show_itself_is_left_to_the_server() {
+    let port = Port::reserve();
+    let (backend, provider) = (backend_at(&port), Upstream::start());
+    let rig = Rig::with(Flavour::Emby49, &format!("Backend: {{ url: '{}/stream' }}", backend.url()));
+    provider.queue(Fault::Delay(Duration::from_secs(6)));
+    let url = provider.put("/youtube/direct/abc", "#EXTM3U\n#EXTINF:3,\n0.ts\n");
+    let strm = rig.server.add(Item::strm("/lib/a.strm", url));
+    assert_eq!(served(&rig.play(&strm).await), "original");
+}
+
+#[tokio::test]
+async fn trying_a_strm_is_no_viewing() {
+    let rig = Rig::start(Flavour::Emby49);
+    let (backend, provider) = (rig.start_backend(), Upstream::start());
+    let content = Content::seeded(1, 1000);
+    let strm = rig.server.add(Item::strm("/lib/a.strm", provider.put("/get/1", content.clone())));
+    content.assert_whole(&follow(&rig.play(&strm).await).await.bytes().await.unwrap());
+    backend.wait_for_log(keys().viewer_id(&rig.alice.id).as_str());
+    assert_eq!(backend.log().matches("streaming").count(), 1, "{}", backend.log());
 }

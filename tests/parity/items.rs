@@ -1,6 +1,7 @@
 //! Items and requests that a simple model of the media server gets wrong.
 
 use serde_json::json;
+use standin::Content;
 use standin::harness::ffmpeg;
 use standin::media_server::{Flavour, Item, Policy, User};
 
@@ -9,7 +10,7 @@ use crate::device::{Sender, assert_original, assert_refused};
 use crate::players::{ANDROID_AUTO, EMBY_APP_FILM, EMBYCON, MPV_SHIM, WEB_DOWNLOAD, WEB_FILM, WEB_MUSIC};
 use crate::samples::{padded, playlist, strm, unprobed_strm};
 use crate::script::{Preparation, Route, Script};
-use crate::site::{Entrance, Site, Title};
+use crate::site::{Entrance, Site, Title, content_of};
 
 /// The latest of each server.
 const LATEST: [Flavour; 2] = [Flavour::Emby49, Flavour::Jellyfin12];
@@ -174,6 +175,25 @@ async fn a_strm_that_turns_out_to_be_a_playlist_plays() {
                     outcome.as_ref().is_ok_and(|media| media.is_original_of(&title) || media.is_conversion());
                 assert!(plays, "{path} through {entrance:?}: {outcome:?}");
             }
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_unprobed_playlist_that_names_its_parts_by_relative_urls_plays() {
+    let site = Site::start(Flavour::Emby49);
+    let (text, part) = ("#EXTM3U\n#EXTINF:3,\n0.ts\n", content_of("0.ts"));
+    site.provider.put("/watch/0.ts", part.clone());
+    let url = site.provider.put("/watch/1", text);
+    for url in [site.provider.redirect("/youtube/direct/abc", &url), url] {
+        let add = || Title {
+            added: site.server.add(strm(&site, url.clone()).format("hls").content(Content::from(text))),
+            originals: vec![part.clone()],
+        };
+        for entrance in [Entrance::MediaServer, Entrance::Frontend] {
+            let (device, title) = (site.sign_in(entrance, &site.alice).await, add());
+            assert_original(&EMBYCON.play(&site, &device, &title).await, &title, Sender::Provider);
+            assert!(EMBY_APP_FILM.play(&site, &device, &add()).await.unwrap().is_conversion());
         }
     }
 }

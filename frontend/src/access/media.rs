@@ -2,6 +2,7 @@
 
 use shared::media_server::{Item, ItemId, MediaSource};
 use shared::media_type;
+use shared::remote::RemoteUrl;
 
 pub struct Media {
     pub source: MediaSource,
@@ -38,6 +39,13 @@ impl Media {
     /// A live stream or a disc folder is not one file, and only the media server can play it.
     pub fn is_one_file(&self) -> bool {
         !self.needs_server && !self.source.is_disc_folder()
+    }
+
+    /// It is a URL, and neither its name nor the server's probe tells what is behind it.
+    pub fn has_unknown_format(&self) -> bool {
+        let has_no_file_name =
+            RemoteUrl::parse(self.source_path()).is_ok_and(|url| url.file_name().is_none());
+        has_no_file_name && self.source.extension().is_none()
     }
 
     pub fn is_audio(&self) -> bool {

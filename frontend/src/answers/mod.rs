@@ -10,8 +10,10 @@ mod subtitles;
 mod xml;
 
 use std::future::ready;
+use std::net::IpAddr;
 use std::sync::Arc;
 
+use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream;
 use http::header::{self, HeaderValue};
 use http::request::Parts;
@@ -34,7 +36,8 @@ use crate::server::{Api, MediaServer};
 
 /// An answer that is known to be this small is read whole, so that it keeps a length and a failure gets a status.
 const MAX_WHOLE_BYTES: usize = 64 * 1024;
-const MAX_GRANTED_VERSIONS: usize = 16;
+/// How many versions of one item get a grant, or are tried at a backend.
+const MAX_VERSIONS: usize = 16;
 /// Emby may send streams inside their sources.
 const SOURCE_FIELDS: [&str; 2] = ["mediasources", "mediastreams"];
 
@@ -54,17 +57,27 @@ enum Format {
     Xml,
 }
 
+/// Tells whether the backend that serves a client finds a playlist behind a source.
+pub type PlaylistCheck = Box<dyn Fn(MediaSource, IpAddr) -> BoxFuture<'static, bool> + Send + Sync>;
+
 pub struct Editor {
     server: Arc<MediaServer>,
     grants: Arc<Grants>,
+    finds_playlist: PlaylistCheck,
     forces_direct_play: bool,
     local_networks: Networks,
 }
 
 impl Editor {
-    pub fn new(settings: &Settings, server: Arc<MediaServer>, grants: Arc<Grants>) -> Self {
+    pub fn new(
+        settings: &Settings,
+        server: Arc<MediaServer>,
+        grants: Arc<Grants>,
+        finds_playlist: PlaylistCheck,
+    ) -> Self {
         let forces_direct_play = settings.frontend.force_direct_play;
-        Self { server, grants, forces_direct_play, local_networks: settings.frontend.local_networks.clone() }
+        let local_networks = settings.frontend.local_networks.clone();
+        Self { server, grants, finds_playlist, forces_direct_play, local_networks }
     }
 
     /// `playback_of` is the item, if this is a PlaybackInfo request.
@@ -84,8 +97,8 @@ impl Editor {
         if let Some(item) = playback_of.filter(|_| format == Format::Json) {
             // It is read whole, because its sources need the `PlaySessionId` that follows them.
             let answer = filter::read_whole(body).await?;
-            let playback = self.begin_playback(item, &answer, &request, &posted, client).await?;
-            let filter = Scanner::new(move |source| sources::edit(source, Some(&playback)));
+            let playback = self.begin_playback(item, &answer, &request, &posted, client).await;
+            let filter = Scanner::new(move |source| sources::edit(source, playback.as_ref()));
             return send_whole(request, head, &answer, Box::new(filter)).await;
         }
         let filter: Box<dyn Filter> = match format {
@@ -102,7 +115,8 @@ impl Editor {
         Ok(compress::if_accepted(http::Request::from_parts(request, ()), head, chunks).await)
     }
 
-    /// Tells the grants of a PlaybackInfo answer, and works out how it is to be edited.
+    /// Tells the grants of a PlaybackInfo answer, and works out how it is to be edited. `None` if the server's
+    /// flavour is unknown, and the answer is then edited like an item's.
     async fn begin_playback(
         &self,
         item: ItemId,
@@ -110,18 +124,19 @@ impl Editor {
         request: &Parts,
         posted: &Posted,
         client: &Client,
-    ) -> Result<PlaybackOptions, Refusal> {
+    ) -> Option<PlaybackOptions> {
         let answer = String::from_utf8_lossy(answer);
         let info = Object::parse(answer.trim_start_matches('\u{feff}')).unwrap_or_default();
         let sources: Vec<MediaSource> = info.objects("MediaSources").iter().map(sources::read).collect();
         let query = request::unwrap_query(request.uri.query().unwrap_or_default());
         let mut playback = PlaybackOptions {
             item,
-            flavour: self.server.flavour().await?,
+            flavour: self.server.known_flavour().await?,
             token: request::find_token(&request.headers, &Query::parse(&query)).map(String::from),
             session: info.text("PlaySessionId"),
             forces_direct_play: self.forces_direct_play,
             for_unprobed: DirectMethods::default(),
+            playlists: Vec::new(),
         };
         self.offer_grants(&sources, &playback, request, client).await;
         if playback.flavour == Flavour::Emby
@@ -131,8 +146,23 @@ impl Editor {
             && self.may_play_unprobed(&asked, token, client).await
         {
             playback.for_unprobed = asked.methods;
+            let offers_original = asked.methods.play || asked.methods.stream || self.forces_direct_play;
+            if asked.is_playback && offers_original {
+                playback.playlists = self.unprobed_playlists(sources, client.address).await;
+            }
         }
-        Ok(playback)
+        Some(playback)
+    }
+
+    /// A playlist cannot be offered as the original, because its parts may be named relative to its own address.
+    async fn unprobed_playlists(&self, sources: Vec<MediaSource>, client: IpAddr) -> Vec<String> {
+        let mut checks = Vec::new();
+        for source in sources.into_iter().filter(sources::is_unprobed).take(MAX_VERSIONS) {
+            let id = source.id.clone();
+            let check = (self.finds_playlist)(source, client);
+            checks.push(async move { check.await.then_some(id) });
+        }
+        join_all(checks).await.into_iter().flatten().collect()
     }
 
     async fn may_play_unprobed(&self, asked: &PlaybackRequest, token: &str, client: &Client) -> bool {
@@ -154,7 +184,7 @@ impl Editor {
             && !sources.is_empty()
         {
             let versions = sources.iter().filter_map(MediaSource::owner).filter(|id| *id != playback.item);
-            let items = versions.take(MAX_GRANTED_VERSIONS).chain([playback.item]);
+            let items = versions.take(MAX_VERSIONS).chain([playback.item]);
             let sessions = [None, playback.session.as_deref()];
             let grants =
                 items.flat_map(|item| sessions.map(|session| Grant::new(item, session, client, request)));

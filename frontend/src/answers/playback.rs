@@ -30,6 +30,8 @@ pub struct PlaybackOptions {
     pub forces_direct_play: bool,
     /// How the original of a strm that Emby has not probed may be offered.
     pub for_unprobed: DirectMethods,
+    /// The ids of the unprobed sources behind which the backend has found a playlist.
+    pub playlists: Vec<String>,
 }
 
 impl PlaybackOptions {
@@ -76,6 +78,8 @@ impl Posted {
 pub struct PlaybackRequest {
     pub methods: DirectMethods,
     pub user: Option<String>,
+    /// False where an app says that it only shows the item's details.
+    pub is_playback: bool,
 }
 
 impl PlaybackRequest {
@@ -96,7 +100,8 @@ impl PlaybackRequest {
         let methods =
             DirectMethods { play: is_enabled("EnableDirectPlay"), stream: is_enabled("EnableDirectStream") };
         let is_id = |id: &String| id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        Some(Self { methods, user: parameter("UserId").filter(|id| !id.is_empty()).filter(is_id) })
+        let user = parameter("UserId").filter(|id| !id.is_empty()).filter(is_id);
+        Some(Self { methods, user, is_playback: is_enabled("IsPlayback") })
     }
 }
 

@@ -28,7 +28,11 @@ pub fn edit(fields: &mut Object<'_>, playback: Option<&PlaybackOptions>) {
     if let Some(playback) = playback {
         subtitles::repair(fields, playback);
     }
-    let Some(file) = SingleFile::of(read(fields)) else { return };
+    let source = read(fields);
+    if playback.is_some_and(|playback| playback.playlists.contains(&source.id)) {
+        return;
+    }
+    let Some(file) = SingleFile::of(source) else { return };
     if let Some(playback) = playback {
         offer(fields, &file, playback);
     } else if has_upstream_stream_url(fields) {

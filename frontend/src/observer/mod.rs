@@ -108,7 +108,7 @@ impl Observer {
 
     /// Emby streams to nobody without a token, so its players all send one.
     async fn takes_evidence(&self) -> bool {
-        self.server.flavour().await == Ok(Flavour::Jellyfin)
+        self.server.known_flavour().await == Some(Flavour::Jellyfin)
     }
 
     /// Records that the device is signed in at its address, and is concerned with `items`.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shared::link::{Claims, Fallbacks, Keyring, Purpose, ViewerId, pilipili};
+use shared::media_server::{Item, MediaSource};
 use shared::settings::Settings;
 use shared::store::Store;
 
@@ -103,6 +104,13 @@ impl Links {
                 pilipili::sign(&self.keys, &base, path, &item, source, claims.expires)
             }
         }
+    }
+
+    /// Whether the backend that would play `source` for this client finds that it is not one file.
+    pub async fn finds_playlist(self: Arc<Self>, source: MediaSource, client: IpAddr) -> bool {
+        let nodes = self.backends.resolved().await;
+        let locator = Locator { settings: &self.settings, keys: &self.keys, nodes: &nodes };
+        self.resolver.finds_playlist(&locator, &Media::new(&Item::default(), source), client).await
     }
 
     /// Asks the backend that would play `media` for this client to cache its head and tail.

@@ -28,6 +28,10 @@ const MAX_INSPECTIONS: u64 = 10_000;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// A backend that seems down may be out of the frontend's reach, and still serve viewers.
 const PATIENCE_WHILE_DOWN: Duration = Duration::from_millis(500);
+/// Such a URL often names a service that takes seconds to find a playlist, which the backend would refuse.
+const PATIENCE_FOR_UNKNOWN_FORMAT: Duration = Duration::from_secs(20);
+/// How long PlaybackInfo waits for the trial of a URL that names a file. The trial goes on for the stream.
+const PATIENCE_FOR_OFFER: Duration = Duration::from_secs(1);
 /// Where a guess may be wrong, a sleeping disk is waited for.
 const PATIENCE_FOR_SPELLING: Duration = Duration::from_secs(15);
 
@@ -84,10 +88,28 @@ impl Resolver {
         if !is_indirect || locator.is_library_link(media) || chosen(&destination, options.client).is_none() {
             return Resolution { destination, is_settled: true };
         }
-        let verdict = self.try_out(&destination, options, PATIENCE).await;
+        let patience = if media.has_unknown_format() { PATIENCE_FOR_UNKNOWN_FORMAT } else { PATIENCE };
+        let verdict = self.try_out(&destination, options, patience).await;
         let destination =
             pass_reason(verdict, media, options.fallbacks).map_or(destination, Destination::MediaServer);
         Resolution { destination, is_settled: verdict != Verdict::Unknown }
+    }
+
+    /// Whether the backend finds a playlist or another protocol behind a strm. False if it does not tell in time.
+    pub async fn finds_playlist(&self, locator: &Locator<'_>, media: &Media, client: IpAddr) -> bool {
+        let options = LinkOptions {
+            client,
+            purpose: Purpose::Play,
+            fallbacks: &Fallbacks::default(),
+            is_stream: true,
+            is_seek: false,
+        };
+        let patience =
+            if media.has_unknown_format() { PATIENCE_FOR_UNKNOWN_FORMAT } else { PATIENCE_FOR_OFFER };
+        let resolution = tokio::time::timeout(patience, self.resolve(locator, media, &options)).await;
+        resolution.is_ok_and(|found| {
+            matches!(found.destination, Destination::MediaServer(PassReason::UnsupportedStrm))
+        })
     }
 
     pub fn encode(&self, destination: &Destination, purpose: Purpose) -> Destination<Signable> {

@@ -31,7 +31,7 @@ pub enum Verdict {
     /// It is a playlist, or another protocol.
     NotAFile,
     Missing,
-    /// The backend may not open it, or cannot read its strm file.
+    /// The backend may not open it, its disk fails, or it cannot read its strm file.
     Forbidden,
     UpstreamFailed,
     /// The backend does not accept the link.
@@ -102,8 +102,8 @@ fn verdict_of(status: StatusCode) -> Verdict {
         200..300 => Verdict::Playable,
         415 => Verdict::NotAFile,
         404 => Verdict::Missing,
-        403 | 422 => Verdict::Forbidden,
-        502 => Verdict::UpstreamFailed,
+        403 | 422 | 500 => Verdict::Forbidden,
+        502 | 504 => Verdict::UpstreamFailed,
         400 | 401 => Verdict::BadLink,
         _ => Verdict::Unknown,
     }

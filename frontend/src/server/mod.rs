@@ -50,7 +50,7 @@ impl MediaServer {
         let is_https = url.scheme() == "https";
         let server = Arc::new(Self {
             http: client::builder_for(is_https).timeout(CALL_TIMEOUT).build().map_err(io::Error::other)?,
-            relay: relay::Relay::new(is_https)?,
+            relay: relay::Relay::new(is_https, monitor.clone())?,
             url: ArcSwap::from_pointee(url.clone()),
             resolved: stop.child_token(),
             client: ArcSwapOption::empty(),
@@ -85,6 +85,14 @@ impl MediaServer {
     /// What the last probe found, even if the server is down now.
     pub fn last_flavour(&self) -> Option<Flavour> {
         self.client.load().as_ref().map(|client| client.flavour)
+    }
+
+    /// [`Self::last_flavour`], or else what a new probe finds.
+    pub async fn known_flavour(&self) -> Option<Flavour> {
+        match self.last_flavour() {
+            Some(flavour) => Some(flavour),
+            None => self.flavour().await.ok(),
+        }
     }
 
     async fn url(&self) -> Arc<Url> {

@@ -19,7 +19,9 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::connect::HttpConnector;
 use parking_lot::Mutex;
 use shared::client::root_cause;
+use shared::monitor::Monitor;
 use shared::serve::{Body, Chunk, Response};
+use shared::tasks::supervise;
 use tower::ServiceExt;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -42,9 +44,10 @@ pub struct Relay {
 
 impl Relay {
     /// Needs a running tokio runtime.
-    pub fn new(is_https: bool) -> io::Result<Self> {
+    pub fn new(is_https: bool, monitor: Arc<Monitor>) -> io::Result<Self> {
         let pool = Arc::default();
-        tokio::spawn(Pool::close_unused(Arc::downgrade(&pool)));
+        let task = "closing idle connections to the media server";
+        tokio::spawn(supervise(monitor, task, Arc::downgrade(&pool), Pool::close_unused));
         Ok(Self { connector: connector(is_https)?, pool })
     }
 
