@@ -74,6 +74,23 @@ async fn an_edit_of_the_head_under_a_playing_viewer_ends_the_response() {
 }
 
 #[tokio::test]
+async fn a_please_wait_clip_gives_way_although_a_download_has_the_only_connection() {
+    let backend = TestBackend::start(
+        "Cache: { wholeFile: always }\nUpstreams: { hosts: [{ host: 127.0.0.1, maxTotalConnections: 1 }] }",
+    );
+    let (upstream, long_film, long_url) = provider(600 * MIB);
+    let (clip, film) = (Content::seeded(3, MIB / 8), Content::seeded(4, MIB / 4));
+    upstream.set_fault_on("/b.mkv", Fault::Header("cache-control", "no-store".to_owned()));
+    let url = upstream.put("/b.mkv", clip.clone());
+    backend.assert_plays(&url, &clip).await;
+    backend.wait_until_cached(clip.len()).await;
+    upstream.set_rate(MIB);
+    backend.assert_range(&long_url, &long_film, 0..99).await;
+    upstream.put("/b.mkv", film.clone());
+    backend.assert_plays(&url, &film).await;
+}
+
+#[tokio::test]
 async fn a_please_wait_clip_gives_way_to_the_film_on_the_next_play() {
     for marks_the_redirect in [true, false] {
         let backend = TestBackend::start("");

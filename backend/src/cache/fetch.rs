@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use shared::time::UnixTime;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::fetching::Ending;
@@ -31,6 +31,8 @@ const MAX_SLOW_PERIODS_ALONE: u32 = 5;
 
 /// How long bytes that a viewer needs wait for a disk that is far behind, before they go uncached.
 const DISK_PATIENCE: Duration = Duration::from_millis(20);
+/// How long a provider that has failed for good is left alone while readers wait for a slow cache disk.
+const PAUSE_BESIDE_SLOW_DISK: Duration = Duration::from_secs(3);
 /// A provider needs a moment to notice that we hung up.
 const AFTER_HANG_UP: Duration = Duration::from_millis(20);
 /// How many responses with new validators one fetch compares before it fails.
@@ -131,6 +133,10 @@ impl Job {
                 }
                 state.demand.readers.values_mut().for_each(|reader| reader.waiting_since = None);
                 state.demand.wants_whole = false;
+                // Its readers go on waiting for the disk, and would ask the provider again at once.
+                if state.contents.are_pieces_aside() {
+                    state.demand.retry_at = Some(Instant::now() + PAUSE_BESIDE_SLOW_DISK);
+                }
                 self.film.arrived.notify_waiters();
             }
         }
@@ -264,6 +270,7 @@ impl Job {
     async fn wait_for_need(&self) {
         let film = &self.film;
         let mut has_waited_for_disk = false;
+        let mut disk_deadline = None;
         loop {
             let mut moved = pin!(film.moved.notified());
             moved.as_mut().enable();
@@ -288,7 +295,10 @@ impl Job {
                 need
             };
             match need {
-                Need::Soon => has_waited_for_disk = timeout(DISK_PATIENCE, moved).await.is_err(),
+                Need::Soon => {
+                    let deadline = *disk_deadline.get_or_insert_with(|| Instant::now() + DISK_PATIENCE);
+                    has_waited_for_disk = timeout_at(deadline.into(), moved).await.is_err();
+                }
                 _ => moved.await,
             }
         }

@@ -140,9 +140,10 @@ impl Cache {
     fn pack_if_unused(&self, id: FilmId) {
         let mut films = self.films.lock();
         let Some(film) = films.active.get(&id).filter(|film| Arc::strong_count(film) == 1) else { return };
-        let state = film.state();
-        let is_saved = !state.is_unsaved && state.accessed == state.saved_access;
-        let stored = film.to_stored(&state).filter(|_| is_saved && state.contents.has_pieces());
+        let mut state = film.state();
+        // The time of the last read is saved first, and the next round packs the film.
+        state.is_unsaved |= state.accessed != state.saved_access;
+        let stored = film.to_stored(&state).filter(|_| !state.is_unsaved && state.contents.has_pieces());
         drop(state);
         if let Some(stored) = stored {
             films.active.remove(&id);

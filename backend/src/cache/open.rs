@@ -69,7 +69,7 @@ impl Cache {
         }
         let mut last_failure = remote.opening.lock().await;
         if let Some(film) = self.film(id) {
-            return Ok(CachedFile::new(film, options.intent));
+            return open_listed_meanwhile(film, remote, options).await;
         }
         if let Some((_, error)) = last_failure.as_ref().filter(|(at, _)| *at > asked) {
             return Err(error.clone());
@@ -80,7 +80,8 @@ impl Cache {
         let admitted = admit(slot, Intent::Viewing).await?;
         // The connection may have come from a stream with no length, which was cached when it ended.
         if let Some(film) = self.film(id) {
-            return Ok(CachedFile::new(film, options.intent));
+            slot.release();
+            return open_listed_meanwhile(film, remote, options).await;
         }
         let wants_tail = self.is_writable() && may_read_tail_next(&remote.name, options);
         // Without a range it is more often a download than a player, so the tail waits until the length is known.
@@ -128,6 +129,19 @@ impl Cache {
             false => probe(),
         }
     }
+}
+
+/// Another viewer has just opened the film, or a cache that was still being read has just come to it.
+async fn open_listed_meanwhile(
+    film: Arc<Film>,
+    remote: &Arc<RemoteFile>,
+    options: OpenOptions,
+) -> Result<Arc<dyn ByteSource>> {
+    let is_from_disk = film.remote.set(remote.clone()).is_ok();
+    if is_from_disk && !revalidate::is_current(&film, options.first.start() == Some(0)).await {
+        return Err(Error::changed());
+    }
+    Ok(CachedFile::new(film, options.intent))
 }
 
 async fn admit(slot: &Slot, intent: Intent) -> Result<Admitted> {

@@ -74,8 +74,12 @@ pub async fn compare_new_validators(
         }
         // A node's copy may have a date of its own, but not one after we last saw the file.
         let is_newer = !first_seen.modified_just_now && first_seen.modified > Some(state.verified);
-        if is_newer || state.contents.present().is_empty() {
+        if is_newer {
             return Err(Error::changed());
+        }
+        if state.contents.present().is_empty() {
+            let are_bytes_coming = state.contents.are_pieces_aside() || state.demand.fetches.len() > 1;
+            return Err(if are_bytes_coming { nothing_to_compare() } else { Error::changed() });
         }
         samples(&state, near)
     };
@@ -97,12 +101,17 @@ pub async fn compare_new_validators(
         }
     }
     if seen.is_empty() {
-        return Err(Error::changed());
+        return Err(nothing_to_compare());
     }
     let mut state = film.state();
     state.version.other_validators.extend(seen);
     state.is_unsaved = true;
     Ok(())
+}
+
+/// A slow disk, or a first fetch that is still on its way, says nothing about the version.
+fn nothing_to_compare() -> Error {
+    Error::temporary("the provider gave a new ETag, and no cached bytes could be compared yet")
 }
 
 /// `None` if only nodes that are known already answer.

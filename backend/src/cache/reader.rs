@@ -68,8 +68,10 @@ struct Reader {
     range: Range<u64>,
     delivery: Delivery,
     intent: Intent,
-    /// What would make it start a download of the whole file. It does so once at most.
+    /// What would make it start a download of the whole file.
     whole_file: Option<Trigger>,
+    /// It starts one only once, unless a slow cache disk ends that download.
+    has_started_download: bool,
     /// Kept open between parts.
     piece: OpenPiece,
 }
@@ -99,8 +101,16 @@ impl Reader {
     fn join(film: Arc<Film>, range: Range<u64>, intent: Intent, delivery: Delivery) -> Self {
         let whole_file = Trigger::of(&film.cache.settings.load(), intent, range.start);
         let id = fastrand::u64(..);
-        let mut reader =
-            Self { film: film.clone(), id, range: range.clone(), delivery, intent, whole_file, piece: None };
+        let mut reader = Self {
+            film: film.clone(),
+            id,
+            range: range.clone(),
+            delivery,
+            intent,
+            whole_file,
+            has_started_download: false,
+            piece: None,
+        };
         let mut state = film.state();
         state
             .demand
@@ -163,7 +173,7 @@ impl Reader {
                     return Err(error.clone());
                 }
                 let is_new = self.listed(&mut state).waiting_since.replace(began).is_none();
-                if is_new && !state.demand.is_next(self.range.start) {
+                if (is_new || !state.is_scheduled) && !state.demand.is_next(self.range.start) {
                     film.cache.scheduler.schedule(film, &mut state);
                 }
             }
@@ -194,13 +204,15 @@ impl Reader {
         if state.contents.frontier(0) >= length {
             return;
         }
+        self.has_started_download &= !state.contents.are_pieces_aside();
         let is_triggered = match self.whole_file {
+            _ if self.has_started_download => false,
             Some(Trigger::AfterBytes(least)) => self.listed(state).read_bytes >= least,
             Some(Trigger::Watching) => bytes > 0 && state.watching.record(read, length, now),
             None => false,
         };
-        if is_triggered {
-            self.whole_file = None;
+        if is_triggered && self.film.keeps(state) {
+            self.has_started_download = true;
             state.demand.wants_whole |= self.film.cache.quota.fits(length);
         }
         if !state.is_scheduled
@@ -217,7 +229,7 @@ impl Reader {
 impl Drop for Reader {
     fn drop(&mut self) {
         let mut state = self.film.state();
-        state.demand.readers.remove(&self.id);
+        state.demand.remove_reader(self.id, Instant::now());
         self.film.trim(&mut state);
     }
 }

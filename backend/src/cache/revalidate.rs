@@ -33,7 +33,9 @@ pub async fn is_current(film: &Arc<Film>, is_from_first_byte: bool) -> bool {
             && let Some(remote) = film.remote.get()
         {
             state.unconfirmed = Some(Unconfirmed { since: Instant::now(), is_pending: true });
-            tokio::spawn(revalidate(film.clone(), remote.clone()));
+            // A possible placeholder is worth a download's connection, since the viewer would get the wrong film.
+            let purpose = if may_be_placeholder { RequestPurpose::Viewer } else { RequestPurpose::Optional };
+            tokio::spawn(revalidate(film.clone(), remote.clone(), purpose));
         }
         if may_be_placeholder { PROVISIONAL_PATIENCE } else { PATIENCE }
     };
@@ -65,10 +67,10 @@ fn is_due(film: &Film, state: &State, may_be_placeholder: bool) -> bool {
     UnixTime::now().since(state.verified) >= interval && state.unconfirmed.is_none_or(has_rested)
 }
 
-async fn revalidate(film: Arc<Film>, remote: Arc<RemoteFile>) {
+async fn revalidate(film: Arc<Film>, remote: Arc<RemoteFile>, purpose: RequestPurpose) {
     let slot = Slot::new(&film.cache.scheduler, &remote);
     // If no connection is free, the next request for the film asks again.
-    let asked = match slot.admit(RequestPurpose::Optional).await {
+    let asked = match slot.admit(purpose).await {
         Some(_) => {
             Some(timeout(RESPONSE_TIMEOUT, ask(&film, &remote)).await.unwrap_or_else(|_| Err(no_response())))
         }

@@ -12,6 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::fetch::{self, Start};
 use super::film::{Film, State};
 use super::scheduling::{Scheduler, Slot};
+use super::version::Match;
 use crate::error::{Result, Retry};
 use crate::scheduler::{RequestPurpose, TAIL_BYTES};
 use crate::upstream::{Ask, RemoteFile, UpstreamResponse};
@@ -55,8 +56,13 @@ impl TailRequest {
         if claim.is_empty() || !self.slot.is_admitted() {
             return;
         }
+        let version = state.version.clone();
+        // Another node's `ETag` cannot be checked before the head has brought bytes, so the fetch asks again.
+        let is_usable = move |response: &UpstreamResponse| {
+            remote.is_kept_link_of(response) && version.compare(response) != Match::Unknown
+        };
         let response = self.task.map(move |ended| match ended {
-            Ok(Ok(response)) => Ok(response.filter(|response| remote.is_kept_link_of(response))),
+            Ok(Ok(response)) => Ok(response.filter(is_usable)),
             Ok(Err(error)) if error.retry != Retry::Never => Err(error),
             // The provider does not know suffix ranges, so the fetch asks by offset.
             _ => Ok(None),

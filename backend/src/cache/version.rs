@@ -82,9 +82,11 @@ impl Version {
 
     pub fn compare(&self, response: &UpstreamResponse) -> Match {
         let mut known = self.other_validators.iter().chain([&self.validators]);
+        let modified = response.validators.modified.filter(|_| !response.validators.modified_just_now);
+        let is_newer = known.clone().all(|own| modified > own.modified);
         match response.extent.file_length {
             Some(length) if length != self.length => Match::Different,
-            Some(_) if self.other_validators.len() >= MAX_OTHER_VALIDATORS => Match::Same,
+            Some(_) if self.other_validators.len() >= MAX_OTHER_VALIDATORS && !is_newer => Match::Same,
             Some(_) if known.any(|own| own.agree(&response.validators) != Some(false)) => Match::Same,
             Some(_) => Match::Unknown,
             None if known.any(|own| own.agree(&response.validators) == Some(true)) => Match::Same,

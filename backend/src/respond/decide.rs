@@ -34,12 +34,11 @@ pub struct Wanted {
 
 impl Wanted {
     pub fn of(method: &http::Method, headers: &HeaderMap) -> Self {
-        // §14.2 defines ranges for GET alone.
-        let value = headers.get(header::RANGE).filter(|_| method == http::Method::GET);
-        let text = value.and_then(|value| value.to_str().ok());
+        let text = headers.get(header::RANGE).and_then(|value| value.to_str().ok());
         let parsed = text.map(|text| parse_range_header_with_max_ranges(text, MAX_RANGES));
         let first = if let Some(Ok(ranges)) = &parsed { first_of(ranges) } else { FirstBytes::ALL };
-        Self { parsed, first }
+        // §14.2 defines ranges for GET alone. The range of a HEAD only tells what the next GET will read.
+        Self { parsed: parsed.filter(|_| method == http::Method::GET), first }
     }
 }
 

@@ -60,7 +60,11 @@ pub async fn respond_with<F: Future<Output = Result<Arc<dyn ByteSource>>>>(
     let options = OpenOptions { intent: asked.intent, first: asked.wanted.first };
     let mut tries_left = 2;
     loop {
-        match answer(open(options).await?, asked, outlet).await {
+        let answered = match open(options).await {
+            Ok(source) => answer(source, asked, outlet).await,
+            Err(error) => Err(error),
+        };
+        match answered {
             Err(error) if error.kind == Kind::Changed && tries_left > 0 => tries_left -= 1,
             answered => return answered,
         }

@@ -46,6 +46,8 @@ pub enum Need {
 #[derive(Debug, Default, Clone)]
 pub struct Demand {
     pub readers: BTreeMap<u64, Reader>,
+    /// When a viewer's request last ended.
+    pub viewer_left: Option<Instant>,
     pub fetches: Vec<Fetch>,
     /// Those since the last plan.
     pub failures: Vec<Failure>,
@@ -80,6 +82,12 @@ impl Demand {
             paused_since: None,
             is_cut: false,
         });
+    }
+
+    pub fn remove_reader(&mut self, id: u64, now: Instant) {
+        if self.readers.remove(&id).is_some_and(|reader| reader.is_viewer) {
+            self.viewer_left = Some(now);
+        }
     }
 
     pub fn fetch_mut(&mut self, id: u64) -> Option<&mut Fetch> {

@@ -8,6 +8,9 @@ use rangemap::RangeSet;
 use super::demand::{Demand, first_missing};
 use super::reader::{MIB, Reader, WINDOW_BYTES};
 
+/// A player that reads in short ranges sends its next request within this time.
+const BETWEEN_REQUESTS: Duration = Duration::from_millis(300);
+
 /// The least that is worth a request for a viewer, where bytes are cached.
 pub const MIN_FETCH_BYTES: u64 = MIB;
 /// What a request asks for while little is known. Short requests leave the next bytes to other connections.
@@ -202,7 +205,8 @@ impl File {
     ) {
         self.demand.wants_whole &= self.reach.is_some() && first_missing(&self.present, 0) < self.length;
         self.demand.is_yielding = is_yielding;
-        let has_viewer = self.has_viewer();
+        let is_between_requests = self.demand.viewer_left.is_some_and(|left| now - left < BETWEEN_REQUESTS);
+        let has_viewer = self.has_viewer() || is_between_requests;
         let mut assigned: Vec<(Use, u64)> = Vec::new();
         for fetch in &self.demand.fetches {
             let is_short = self.reach.is_some() && fetch.claim.end - fetch.claim.start <= USUAL_REQUEST_BYTES;

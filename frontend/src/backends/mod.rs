@@ -130,7 +130,9 @@ impl Backends {
 
     /// The status of a HEAD request for a link. `None` if the backend does not answer.
     pub async fn try_link(&self, node: &Node, link: String) -> Option<StatusCode> {
-        let response = self.client_for(node).head(link).timeout(TRIAL_TIMEOUT).send().await;
+        // The range tells the backend that a player comes next, so that it fetches the tail beside the head.
+        let request = self.client_for(node).head(link).header(http::header::RANGE, "bytes=0-");
+        let response = request.timeout(TRIAL_TIMEOUT).send().await;
         response.ok().map(|response| response.status())
     }
 

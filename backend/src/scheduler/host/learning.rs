@@ -59,8 +59,10 @@ impl HostPlanner<'_, '_> {
         let mut lowered = None;
         // If other files have connections too, the limit may be of either kind. Working connections clear the wrong one.
         if on_host > in_file {
-            // A cut in another file's transfer is too weak a reason to make a viewer wait.
-            let binds_viewers = met_viewer && in_file == 0 && failure.is_refusal;
+            // A cut in another file's transfer is too weak a reason to make a viewer wait. So is the refusal of a file
+            // that has never been served, because the file itself may be broken.
+            let has_been_served = !file.demand.latency.is_zero();
+            let binds_viewers = met_viewer && in_file == 0 && failure.is_refusal && has_been_served;
             lowered = memory
                 .total
                 .record_failure(failure, on_host, binds_viewers, self.now)

@@ -124,7 +124,7 @@ impl Backend<'_> {
         }
         player.play(self.network.now);
         if player.request != request || player.has_left {
-            file.demand.readers.remove(&id);
+            file.demand.remove_reader(id, now);
         }
         if player.is_present(self.network.now) && !file.demand.readers.contains_key(&id) {
             file.demand.wants_tail |= player.offset == 0 && file.present.is_empty();
