@@ -28,6 +28,9 @@ struct Data {
     #[serde(default)]
     media_id: String,
     path: Option<String>,
+    /// Percent-encoded. It is there if `path` cannot tell this name from others, because JSON holds only UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exact_path: Option<String>,
 }
 
 pub fn sign(
@@ -39,7 +42,10 @@ pub fn sign(
     expires: UnixTime,
 ) -> String {
     let (item_id, media_id) = (item_id.to_owned(), media_id.to_owned());
-    let data = json(&Data { expire_at: expires.secs(), item_id, media_id, path: Some(path.to_string()) });
+    let path_text = path.to_string();
+    let exact_path = path_text.contains(char::REPLACEMENT_CHARACTER).then(|| text::escape(path).to_string());
+    let data =
+        json(&Data { expire_at: expires.secs(), item_id, media_id, path: Some(path_text), exact_path });
     let envelope =
         Envelope { signature: STANDARD.encode(keys.current.sign(&[&data])), data: STANDARD.encode(data) };
     format!("{base}?path={}&signature={}", text::escape(path), STANDARD.encode(json(&envelope)))
@@ -62,7 +68,9 @@ pub fn verify(keys: &Keyring, query: &str, now: UnixTime) -> Result<Link, LinkEr
     let (path, data, signature) = take_apart(query).ok_or(LinkError::Malformed)?;
     keys.signer_of(&[&data], &signature).ok_or(LinkError::Forged)?;
     let data: Data = serde_json::from_slice(&data).map_err(|_| LinkError::Malformed)?;
-    if data.path.is_some_and(|signed| signed != path.to_string()) {
+    if data.path.is_some_and(|signed| signed != path.to_string())
+        || data.exact_path.is_some_and(|signed| signed != text::escape(&path).to_string())
+    {
         return Err(LinkError::Forged);
     }
     let expires = UnixTime::from_secs(data.expire_at);

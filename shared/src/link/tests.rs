@@ -88,3 +88,15 @@ fn our_pilipili_links_cover_their_path() {
     assert_eq!(pilipili::verify(&keys, &link[1..].replacen("One", "Two", 1), now), Err(LinkError::Forged));
     assert_eq!(pilipili::verify(&keys, &link[1..], now + 2 * HOUR), Err(LinkError::Expired));
 }
+
+#[test]
+fn our_pilipili_links_tell_apart_names_that_are_not_utf_8() {
+    let (keys, now) = (Keyring::new(SECRET, []), UnixTime::now());
+    for (name, escaped) in [(&b"\xb5.mkv"[..], "%B5"), ("\u{fffd}.mkv".as_bytes(), "%EF%BF%BD")] {
+        let path = TargetPath::new(name).unwrap();
+        let link = pilipili::sign(&keys, "", &path, "12", "", now + HOUR);
+        assert_eq!(pilipili::verify(&keys, &link[1..], now).unwrap().target, Target::Path(path));
+        let edited = link[1..].replacen(escaped, "%B6", 1);
+        assert_eq!(pilipili::verify(&keys, &edited, now), Err(LinkError::Forged));
+    }
+}
